@@ -1,0 +1,66 @@
+"""Numerical solution of four queueing models, by five papers' methods and by better ones.
+
+The public interface is the ``__all__`` of this package and of its subpackages.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from qlib.core.batch_means import Simulation
+from qlib.core.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    InputError,
+    QlibError,
+    TooLargeError,
+    UnstableError,
+)
+from qlib.core.limits import limits
+from qlib.core.results import Result
+
+if TYPE_CHECKING:
+    from qlib.multiserver import MultiserverQueue
+    from qlib.polling import PhaseType, PollingSystem
+    from qlib.priority import PriorityQueue
+    from qlib.retrial import RetrialQueue
+    from qlib.sweeps import sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "InputError",
+    "MultiserverQueue",
+    "PhaseType",
+    "PollingSystem",
+    "PriorityQueue",
+    "QlibError",
+    "Result",
+    "RetrialQueue",
+    "Simulation",
+    "TooLargeError",
+    "UnstableError",
+    "limits",
+    "sweep",
+]
+
+# Imported on first use, so that a program pays only for the model it needs.
+_HOMES = {
+    "MultiserverQueue": "multiserver",
+    "PhaseType": "polling",
+    "PollingSystem": "polling",
+    "PriorityQueue": "priority",
+    "RetrialQueue": "retrial",
+    "sweep": "sweeps",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qlib' has no attribute {name!r}")
+    return getattr(import_module(f"qlib.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""What every model shares: errors, input checks, results, limits and batch means."""
