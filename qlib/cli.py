@@ -1,0 +1,31 @@
+"""The ``qlib`` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from qlib import __version__
+from qlib.commands import reproduce
+from qlib.core.errors import InputError, QlibError
+
+_COMMANDS = (reproduce,)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 all is well, 1 some of the work failed, 2 bad input, 130 interrupted."""
+    parser = argparse.ArgumentParser(
+        prog="qlib", description="Five papers on the numerical solution of queues, reproduced."
+    )
+    parser.add_argument("--version", action="version", version=f"qlib {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in _COMMANDS:
+        command.register(commands)
+    arguments = parser.parse_args(argv)
+    try:
+        return arguments.run(arguments)
+    except (QlibError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,18 @@
+"""What the notebooks use to read parameters, and to show, store and check their items."""
+
+from qlib.inputs import read_and_call, read_value
+from qlib.notebook.diagram import Diagram
+from qlib.notebook.explorer import explore
+from qlib.notebook.paper import Paper
+from qlib.notebook.style import COLOURS, new_figure, plot_lines
+
+__all__ = [
+    "COLOURS",
+    "Diagram",
+    "Paper",
+    "explore",
+    "new_figure",
+    "plot_lines",
+    "read_and_call",
+    "read_value",
+]
