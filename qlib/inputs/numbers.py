@@ -3,6 +3,8 @@
 import re
 from decimal import Decimal
 
+from qlib.inputs.workbooks import UNCALCULATED
+
 _DECIMAL = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,4})?|inf|infinity|nan)", re.I)
 _WITH_COMMA = re.compile(r"[+-]?\d*,\d+(?:e[+-]?\d+)?", re.I)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[,.'’ ]\d{3})+")
@@ -31,6 +33,10 @@ def _decimal(text: str, decimal_comma: bool) -> Decimal:
         return Decimal(text)
     if _WITH_COMMA.fullmatch(text):
         raise Unreadable(f"one number is needed; if this is one, write {text.replace(',', '.')}")
+    if re.fullmatch(r"\d{4}-\d\d-\d\d|\d\d?[-. ]+[A-Z][a-z]{2}", text):
+        raise Unreadable("it is a date; a spreadsheet makes one of 1/3, so type =1/3 there")
+    if text == UNCALCULATED:
+        raise Unreadable("its formula has no stored value; open the workbook and save it again")
     raise Unreadable(f"{text!r} is not a number like 2, 0.5, 1e-3 or 1/3")
 
 

@@ -1,6 +1,5 @@
 """One value, as a person typed it or papermill passed it, in the type that a model asks for."""
 
-import datetime
 import inspect
 import math
 import re
@@ -40,7 +39,8 @@ def read_value(name: str, raw: Any, annotation: Any, *, decimal_comma: bool = Fa
         Such as ``"1/3"``, ``"1e-3"``, ``"false"`` or ``"none"``; for a list, ``"1,4,7"``,
         ``"[1, 4, 7]"``, ``"1 4 7"``, a real list, or a lone ``4``.
     annotation : type
-        ``int``, ``float``, ``bool``, ``str``, ``PhaseType``, a ``Sequence`` of one, or ``X | None``.
+        ``int``, ``float``, ``bool``, ``str``, ``PhaseType``, a ``Sequence`` of one of these,
+        or ``X | None``.
     decimal_comma : bool
         Whether the text comes from a file that writes one half as ``0,5``.
 
@@ -78,10 +78,6 @@ def _read(raw: Any, annotation: Any, decimal_comma: bool) -> Any:
         raw = raw.strip()
     elif hasattr(raw, "tolist"):
         raw = raw.tolist()
-    elif isinstance(raw, datetime.date | datetime.time | datetime.timedelta):
-        raise Unreadable(
-            "it is a date or a time; a spreadsheet makes one of 1/3, so type =1/3 there"
-        )
     kind = required_type(annotation)
     absent = raw is None or (isinstance(raw, str) and raw.lower() in _NONE)
     if absent and kind is not annotation:

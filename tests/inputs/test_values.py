@@ -1,4 +1,3 @@
-import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -79,7 +78,7 @@ def test_a_value_means_what_was_meant(raw, annotation, expected):
         ([1, 2], float, "one number"),
         ("", float, "needed"),
         ("maybe", bool, "true or false"),
-        (datetime.datetime(2024, 1, 3), float, "spreadsheet"),
+        ("2024-01-03", float, "spreadsheet"),
     ],
 )
 def test_an_error_names_the_parameter_the_value_and_the_cause(raw, annotation, cause):
