@@ -22,7 +22,8 @@ _ALARM_LEVEL = 1e-3
 class Simulation(Result):
     """A simulated result: each measure ``x`` has its interval's half-width in ``x_error``.
 
-    A measure that was never observed, such as the wait of a class that never came, is NaN.
+    A measure that is undefined, such as the wait of a class that never came, is NaN. One that was
+    zero in most batches, such as a rare loss, has no valid interval: its half-width is infinite.
 
     Attributes
     ----------
@@ -70,6 +71,9 @@ def _ratio_estimate(tops: Floats, bottoms: Floats, confidence: float) -> tuple[f
         return np.nan, np.nan, 1.0
     k = len(tops)
     mean = tops.sum() / bottoms.sum()
+    if 2 * np.count_nonzero(tops) < k:
+        # Too rare to be nearly normal; in particular, never seen does not mean impossible.
+        return mean, np.inf, 1.0
     deviations = (tops - mean * bottoms) / bottoms.mean()
     # A measure that is constant varies by rounding alone, which says nothing about independence.
     rounding = 1e-12 * abs(mean)

@@ -142,3 +142,8 @@ class Comparison:
 
 def tally(findings: list[Finding]) -> dict[str, int]:
     return {verdict: sum(f.verdict == verdict for f in findings) for verdict in VERDICTS}
+
+
+def tally_text(findings: list[Finding]) -> str:
+    counts = "; ".join(f"{verdict}: {n}" for verdict, n in tally(findings).items() if n)
+    return f"{counts.capitalize()}."

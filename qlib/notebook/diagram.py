@@ -1,5 +1,7 @@
 """The few shapes from which the notebooks draw queues and state diagrams."""
 
+from itertools import pairwise
+
 from matplotlib.patches import Circle, FancyArrowPatch, Patch, Rectangle
 
 from qlib.notebook.style import new_figure
@@ -68,7 +70,7 @@ class Diagram:
         linestyle: str = "-",
     ) -> None:
         """An arrow along points or shapes, with its head at the last; ``bend`` curves each leg."""
-        for leg, (start, end) in enumerate(zip(path, path[1:], strict=False), start=2):
+        for leg, (start, end) in enumerate(pairwise(path), start=2):
             arrow = FancyArrowPatch(
                 _centre(start),
                 _centre(end),

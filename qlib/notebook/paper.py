@@ -18,7 +18,7 @@ from qlib.core.errors import InputError
 from qlib.core.files import write_atomically
 from qlib.core.results import Result
 from qlib.inputs import read_value
-from qlib.notebook.comparison import AGREES, SHOWN, Comparison, Finding, tally
+from qlib.notebook.comparison import AGREES, SHOWN, Comparison, Finding, tally_text
 from qlib.notebook.style import png
 from qlib.papers import PUBLISHED, item_label, paper_name
 
@@ -102,8 +102,12 @@ class Paper:
             notable = [f for f in findings if f.verdict not in (AGREES, SHOWN)]
             html = f"<details><summary>All {len(findings)} numbers</summary>{html}</details>"
             html = (_findings_html(notable) if notable else "") + html
-        counts = _counts(findings)
+        counts = tally_text(findings)
         _show_html(f"<p><b>Printed beside computed.</b> {counts}</p>{html}", counts)
+
+    def printed(self, item: str) -> dict[str, str]:
+        """An item's numbers as the paper prints them, by key, to be shown beside ours."""
+        return {f.key: f.printed for f in self._comparison.findings.values() if f.item == item}
 
     def claim(self, key: str, holds: bool, found: str) -> None:
         """Judge a claim of ``claims.csv``: whether it ``holds``, and what was ``found``."""
@@ -121,7 +125,7 @@ class Paper:
         self._store_data("comparison", pd.DataFrame(map(asdict, findings)))
         self._store_data("captions", pd.DataFrame(self._captions.items(), columns=["item", "text"]))
         notable = [f for f in findings if f.verdict not in (AGREES, SHOWN)]
-        counts = _counts(findings)
+        counts = tally_text(findings)
         html = f"<p><b>All {len(findings)} printed numbers and claims.</b> {counts}</p>"
         _show_html(html + (_findings_html(notable) if notable else ""), counts)
 
@@ -149,8 +153,3 @@ def _findings_html(findings: list[Finding]) -> str:
     table = pd.DataFrame(map(asdict, findings))
     unused = [] if table["item"].nunique() > 1 else ["item"]
     return _table_html(table.drop(columns=unused + ([] if any(table["note"]) else ["note"])), 6)
-
-
-def _counts(findings: list[Finding]) -> str:
-    counts = "; ".join(f"{verdict}: {n}" for verdict, n in tally(findings).items() if n)
-    return f"{counts.capitalize()}."

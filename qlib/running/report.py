@@ -12,6 +12,7 @@ from qlib.notebook.comparison import (
     Finding,
     read_rows,
     tally,
+    tally_text,
 )
 from qlib.papers import PAPERS, item_label
 
@@ -39,8 +40,7 @@ def stored_findings(out: Path, name: str) -> list[Finding]:
 def summary_lines(findings: Mapping[str, list[Finding]]) -> list[str]:
     lines = []
     for name, rows in findings.items():
-        counts = ", ".join(f"{n} {verdict}" for verdict, n in tally(rows).items() if n)
-        lines.append(f"{name}: {len(PAPERS[name].items)} items; {counts}")
+        lines.append(f"{name}: {len(PAPERS[name].items)} items. {tally_text(rows)}")
         lines += [
             f"  DIFFERS {f.item}, {f.key}: printed {f.printed}; computed {f.computed}"
             for f in rows

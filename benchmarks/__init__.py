@@ -1,0 +1,1 @@
+"""Speed targets, each a ratio of two times taken in one run: ``python -m benchmarks``."""
