@@ -53,12 +53,13 @@ def _meanings(docstring: str) -> dict[str, str]:
     }
 
 
-def unknown_name(name: str, owner: str, known: Iterable[str]) -> InputError:
+def unknown_name(
+    name: str, owner: str, known: Iterable[str], nearest: str | None = None
+) -> InputError:
     names = list(known)
     listed = f"Its parameters are {', '.join(names)}." if names else "It takes none."
-    return InputError(
-        f"{owner} has no parameter {name!r}.{checks.suggestion(name, names)} {listed}"
-    )
+    hint = checks.suggestion(nearest or name, names)
+    return InputError(f"{owner} has no parameter {name!r}.{hint} {listed}")
 
 
 def read_and_call(function: Callable[..., T], /, **raw: Any) -> T:

@@ -119,7 +119,7 @@ def _table(
         if cells == header or is_comment:
             continue
         if delimiter and len(cells) > width:
-            cells = _rejoin_brackets(cells, delimiter)
+            cells = rejoin_brackets(cells, delimiter)
         if any(cells[width:]):
             advice = f"; put quotes round a value that contains {delimiter!r}" if delimiter else ""
             raise InputError(f"{path}, line {line} has more cells than the header{advice}")
@@ -135,7 +135,7 @@ def _table(
     return Table(tuple(columns), rows, delimiter)
 
 
-def _rejoin_brackets(cells: list[str], delimiter: str) -> list[str]:
+def rejoin_brackets(cells: list[str], delimiter: str) -> list[str]:
     """Mend ``[1,4,7]`` typed without quotes, which the delimiter has cut into pieces."""
     joined: list[str] = []
     depth = 0

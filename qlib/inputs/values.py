@@ -24,8 +24,10 @@ _TRUTH = dict.fromkeys(("true", "yes", "on", "y", "1"), True) | dict.fromkeys(
     ("false", "no", "off", "n", "0"), False
 )
 _DISTRIBUTIONS = ("exponential", "erlang", "fit")
-_CALL = re.compile(r"(?:PhaseType\.)?([a-z_]+)\s*\(([^()]*)\)", re.I)
-_DISTRIBUTION_ENTRY = re.compile(r"[a-z_.]+\s*\([^()]*\)|[^\s,;|'\"]+", re.I)
+_CALL = re.compile(r"(?:PhaseType\.)?\b([a-z_]+)\s*\(((?:[^()]|\([^()]*\))*)\)", re.I)
+_DISTRIBUTION_ENTRY = re.compile(rf"{_CALL.pattern}|[^\s,;|'\"]+", re.I)
+# How a PhaseType that is neither exponential nor Erlang prints itself.
+_PHASES = re.compile(r"PhaseType\(rates=([(\[].*[)\]]), *onward=([(\[].*[)\]])\)")
 
 
 def read_value(name: str, raw: Any, annotation: Any, *, decimal_comma: bool = False) -> Any:
@@ -56,8 +58,21 @@ def read_value(name: str, raw: Any, annotation: Any, *, decimal_comma: bool = Fa
     """
     try:
         return _read(raw, annotation, decimal_comma)
-    except Unreadable as cause:
+    except (Unreadable, InputError) as cause:
         raise InputError(f"cannot read {name} = {raw!r}: {cause}") from None
+
+
+def write_value(value: Any) -> str:
+    """Text that :func:`read_value` reads as ``value`` again."""
+    if isinstance(value, str):
+        return value
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if value is None or isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, list | tuple | range):
+        return f"[{', '.join(map(write_value, value))}]"
+    return str(value).removeprefix("PhaseType.")
 
 
 def required_type(annotation: Any) -> Any:
@@ -141,13 +156,16 @@ def _split_distributions(text: str, decimal_comma: bool) -> list[str]:
         decimal_comma or re.search(r"(?<![\d.])0,\d(?!\.)", outside_calls)
     ):
         raise Unreadable("it is ambiguous, since a comma may be a decimal comma; use a point")
-    return _DISTRIBUTION_ENTRY.findall(text)
+    return [entry[0] for entry in _DISTRIBUTION_ENTRY.finditer(re.sub(r"\s*/\s*", "/", text))]
 
 
 def _read_distribution(raw: Any, phase_type: Any, decimal_comma: bool) -> Any:
     """``erlang(2, 0.5)`` and the like; a bare number is the mean of an exponential."""
     if isinstance(raw, phase_type):
         return raw
+    if isinstance(raw, str) and (phases := _PHASES.fullmatch(raw)):
+        rates, onward = (_read_list(text, float, False) for text in phases.groups())
+        return phase_type(rates=rates, onward=onward)
     if isinstance(raw, str) and (call := _CALL.fullmatch(raw)):
         family, inside = call[1].lower(), call[2]
     elif isinstance(raw, str) and "(" in raw:
@@ -170,7 +188,4 @@ def _read_distribution(raw: Any, phase_type: Any, decimal_comma: bool) -> Any:
         arguments = signature.bind(*by_position, **by_name).arguments
     except TypeError:
         raise Unreadable(f"write {family}({', '.join(signature.parameters)})") from None
-    try:
-        return build(**arguments)
-    except InputError as error:
-        raise Unreadable(f"in {family}, {error}") from None
+    return build(**arguments)

@@ -16,6 +16,7 @@ from papermill.engines import NBClientEngine, papermill_engines
 from papermill.exceptions import PapermillExecutionError
 
 from qlib.core.errors import QlibError
+from qlib.running.lifeline import die_with_parent
 
 _KERNELSPEC = {"display_name": "Python 3", "language": "python", "name": "python3"}
 # One BLAS thread: kernels run side by side, and sums then round the same way on every run.
@@ -65,7 +66,9 @@ class _Engine(NBClientEngine):
             on_cell_executed=lambda **_: options["on_cell"](),
             log=logging.getLogger("qlib.kernel"),
         )
-        return client.execute(cleanup_kc=True, env=os.environ | _KERNEL_ENVIRONMENT)
+        return client.execute(
+            cleanup_kc=True, env=os.environ | _KERNEL_ENVIRONMENT, preexec_fn=die_with_parent
+        )
 
 
 papermill_engines.register("qlib", _Engine)
@@ -79,7 +82,8 @@ def run_notebook(
     with tempfile.TemporaryDirectory(prefix="qlib") as sockets:
         try:
             executed = execute_notebook(
-                source,
+                # Papermill takes a path for a format string.
+                str(source).replace("{", "{{").replace("}", "}}"),
                 None,
                 dict(parameters),
                 engine_name="qlib",

@@ -1,0 +1,85 @@
+"""``qlib sweep``."""
+
+import sys
+from argparse import Namespace
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qlib.sweeps.run import Sweep
+
+_MESSAGES_SHOWN = 10
+
+
+def register(commands: Any) -> None:
+    summary = "run every case of a grid, and write one table of results; run it again to resume"
+    parser = commands.add_parser("sweep", help=summary, description=summary)
+    add = parser.add_argument
+    add(
+        "target",
+        metavar="NOTEBOOK_OR_MODEL",
+        help="multiserver, retrial, priority or polling; or a notebook's number, name or path",
+    )
+    add(
+        "grid",
+        type=Path,
+        metavar="GRID",
+        help="a CSV, TSV or xlsx file with a case a row, or a YAML file of values to cross "
+        "(at most 1,000,000 cases)",
+    )
+    add("--out", type=Path, required=True, metavar="DIR", help="gets results.csv")
+    add("--task", help="the model's method, for rows that name none (default: solve)")
+    add("--plot", nargs=2, metavar=("X", "Y"), help="draw column Y against X in DIR/plot.png")
+    add("--timeout", type=float, metavar="SECONDS", help="fail a case that takes longer")
+    add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: Namespace) -> int:
+    from qlib.sweeps.folder import PLOT
+    from qlib.sweeps.run import Sweep
+
+    options = (arguments.task, arguments.workers, arguments.timeout, arguments.scheduler)
+    plan = Sweep(arguments.target, arguments.grid, *options)
+    if carried := [name for name in plan.columns if name not in plan.target.parameters]:
+        print(f"Not parameters, so only carried through: {', '.join(carried)}", flush=True)
+    with closing(plan.open(arguments.out)) as folder:
+        try:
+            plan.run(folder)
+        except KeyboardInterrupt:
+            print("The finished cases are stored; the same command resumes.", file=sys.stderr)
+            raise
+        finally:
+            for path in folder.set_aside:
+                print(f"A file that you had changed is now {path}")
+        all_answered = _report(plan, arguments.out)
+        if arguments.plot:
+            from qlib.notebook.style import png
+            from qlib.sweeps.plot import draw
+
+            x, y = arguments.plot
+            folder.write(PLOT, png(draw(plan.frame(), x, y, plan.target.parameters), 150))
+            print(f"The plot is {arguments.out / PLOT}")
+    return 0 if all_answered else 1
+
+
+def _report(plan: "Sweep", out: Path) -> bool:
+    from qlib.sweeps.folder import RESULTS
+    from qlib.sweeps.outcomes import ANSWERED
+
+    outcomes = plan.outcomes()
+    notable = [pair for pair in zip(plan.entries, outcomes, strict=True) if pair[1].message]
+    notable.sort(key=lambda pair: pair[1].status in ANSWERED)
+    for entry, outcome in notable[:_MESSAGES_SHOWN]:
+        row = "" if entry.problem else f"row {entry.line}: "
+        print(f"{outcome.status}: {row}{outcome.message}", file=sys.stderr)
+    if len(notable) > _MESSAGES_SHOWN:
+        print(f"... and {len(notable) - _MESSAGES_SHOWN:,} more", file=sys.stderr)
+    statuses = Counter(outcome.status for outcome in outcomes)
+    counts = ", ".join(f"{n:,} {status}" for status, n in statuses.most_common())
+    cases = f"{len(outcomes):,} case{'s' * (len(outcomes) != 1)}"
+    print(f"{cases}: {counts} ({plan.reused:,} reused). The table is {out / RESULTS}")
+    return all(status in ANSWERED for status in statuses)

@@ -1,0 +1,41 @@
+"""What an answer depends on besides its parameters."""
+
+import hashlib
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+import qlib
+
+_NUMERICAL_PACKAGES = ("numpy", "scipy", "numba", "mpmath", "pulp", "highspy")
+
+
+def digest(content: bytes | str) -> str:
+    return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()[
+        :16
+    ]
+
+
+def source_digest() -> str:
+    """Changes with any edit of the library, which the version number of a checkout does not."""
+    root = Path(qlib.__file__).parent
+    files = {path.relative_to(root).as_posix(): path for path in root.rglob("*.py")}
+    sources = [
+        name.encode() + files[name].read_bytes().replace(b"\r\n", b"\n")
+        for name in sorted(files)
+        if not name.startswith("_bundled/") and "/." not in f"/{name}"
+    ]
+    return digest(b"\0".join(sources))
+
+
+@cache
+def _installed(package: str) -> str:
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return "not installed"
+
+
+def versions() -> dict[str, str]:
+    packages = {package: _installed(package) for package in _NUMERICAL_PACKAGES}
+    return {"qlib": qlib.__version__, "qlib_source": source_digest()} | packages
