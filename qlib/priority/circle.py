@@ -1,0 +1,142 @@
+"""Cauchy integrals on a circle that passes close to singularities on both sides of z = 1.
+
+The upper half of the circle is cut into panels that double in length away from the real axis, and
+each is halved until a Legendre series resolves the function on it.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.polynomial import legendre
+
+from qlib.core.errors import ConvergenceError
+from qlib.core.results import Floats
+from qlib.priority.transforms import Complexes
+
+ORDER = 24
+_NODES, _WEIGHTS = legendre.leggauss(ORDER)
+# The inverse, because the transpose of Gauss's rule is an inverse to only about 1e-14.
+TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, ORDER - 1))
+_LAST_TERMS = TO_LEGENDRE[-3:].astype(complex)
+_SMALLEST_LOG_RADIUS, _LARGEST_LOG_RADIUS = 1e-22, 150.0
+_MOST_PANELS = 500
+
+
+class Panel(NamedTuple):
+    """An arc, measured in whole turns, with z - 1 and the function's values at its Gauss nodes."""
+
+    centre: float
+    half_width: float
+    rises: Complexes
+    values: Complexes
+
+    def integral(self, factors: Complexes) -> Floats:
+        """This arc's and its mirror image's part of the mean of factor × function on the circle."""
+        weighted = factors * (2 * self.half_width * _WEIGHTS)
+        return (weighted @ self.values.reshape(ORDER, -1)).real
+
+
+def widest_log_radius(size: Callable[[Complexes], float], growth: float) -> float:
+    """The largest log z at which ``size([z - 1])`` is at most ``growth`` times its value at 1.
+
+    ``size`` is infinite where its series diverges.
+    """
+
+    def at(log_radius: float) -> float:
+        return size(np.array([math.expm1(log_radius)], dtype=complex))
+
+    low, high = _SMALLEST_LOG_RADIUS, _LARGEST_LOG_RADIUS
+    cap = growth * at(low)
+    if not 0 < cap < math.inf:
+        raise ConvergenceError(
+            "the queue is too near overload, or its rates too far apart, for double precision"
+        )
+    while high - low > 0.02 * min(low, 5):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if 0 < at(middle) <= cap else (low, middle)
+    return low
+
+
+def inside(widest: float, step: float) -> tuple[float, float]:
+    """A log radius that keeps clear of both 0 and ``widest``, and its distance from them."""
+    gap = step * min(widest, 2.0)
+    return widest - gap, min(gap, widest - gap)
+
+
+def panels(
+    function: Callable[[Complexes], Complexes], log_radius: float, clearance: float, accuracy: float
+) -> Iterator[Panel]:
+    """Cover the half circle; the nearest singularity is about ``clearance`` away in log z.
+
+    A panel will do if the last Legendre terms are below ``accuracy`` times the function's size.
+    Gauss's rule then integrates to about the square of that.
+    """
+    halvings = max(2, math.ceil(math.log2(math.pi / clearance)))
+    edges = [0.0] + [2.0**-k for k in range(halvings + 1, 0, -1)]
+    pending = [(a, b, math.inf) for a, b in pairwise(edges)]
+    for _ in range(_MOST_PANELS):
+        if not pending:
+            return
+        start, end, before = pending.pop()
+        centre, half_width = (start + end) / 2, (end - start) / 2
+        rises = np.expm1(log_radius + 2j * math.pi * (centre + half_width * _NODES))
+        values = function(rises)
+        flat = values.reshape(ORDER, -1)
+        rest = np.abs(_LAST_TERMS @ flat).max() / np.abs(flat[0]).max()
+        # If halving no longer helps, what is left is rounding.
+        if rest <= accuracy or before / 8 < rest < 1e-7:
+            yield Panel(centre, half_width, rises, values)
+        else:
+            pending += [(start, centre, rest), (centre, end, rest)]
+    raise ConvergenceError("rounding hides the generating function: the rates are too far apart")
+
+
+@njit(cache=True)
+def _spherical_bessel(x: float, sine: float, cosine: float, out: Floats) -> None:
+    """j_0(x), j_1(x), ...: upward where that is stable, and otherwise from their ratios."""
+    out[0] = sine / x if x > 0 else 1.0
+    upward = min(int(x), ORDER - 1)
+    ratio = 0.0
+    if upward < ORDER - 1:
+        for k in range(2 * ORDER + 6, upward, -1):
+            ratio = x / (2 * k + 1 - x * ratio)
+            if k < ORDER:
+                out[k] = ratio
+    inverse = 1 / x if upward else 0.0
+    before = cosine * inverse
+    for k in range(1, ORDER):
+        if k <= upward:
+            out[k] = (2 * k - 1) * inverse * out[k - 1] - before
+            before = out[k - 1]
+        else:
+            out[k] *= out[k - 1]
+
+
+@njit(cache=True)
+def fourier_coefficients(
+    centres: Floats, half_widths: Floats, series: Complexes, first: int, count: int
+) -> Floats:
+    """Filon's rule: integrate each panel's Legendre series against exp(-i n angle) exactly.
+
+    Edges are dyadic fractions of a turn, so that the angles are reduced without rounding.
+    """
+    out, bessel = np.zeros(count), np.empty(ORDER)
+    for p in range(len(centres)):
+        for i in range(count):
+            turns = (first + i) * half_widths[p]
+            angle = 2 * math.pi * (turns - math.floor(turns))
+            _spherical_bessel(2 * math.pi * turns, math.sin(angle), math.cos(angle), bessel)
+            even, odd = 0j, 0j
+            for k in range(ORDER - 2, -1, -2):
+                even = series[p, k] * bessel[k] - even
+                odd = series[p, k + 1] * bessel[k + 1] - odd
+            total = even - 1j * odd
+            turns = (first + i) * centres[p]
+            angle = 2 * math.pi * (turns - math.floor(turns))
+            turned = total.real * math.cos(angle) + total.imag * math.sin(angle)
+            out[i] += 4 * half_widths[p] * turned
+    return out

@@ -1,0 +1,204 @@
+"""The mean waits without a cutoff, under every discipline.
+
+One Cauchy integral gives the phase in which a spell with a full house ends. That closes the finite
+chain of the states with a server to spare. Its flows fix the generating function of the queue, and
+a second integral reads the means off it. ``transforms`` defines levels and phases.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qlib.core.limits import require_memory
+from qlib.core.results import Floats
+from qlib.priority import circle, transforms
+from qlib.priority.rules import ROUNDING, Rules, spare_servers
+from qlib.priority.transforms import QUEUE, TIME, Complexes
+
+# Gauss's rule is right to about the square of what the Legendre series leaves out.
+_SERIES_ACCURACY = 1e-9
+# An error is put at this many times the gap between two solutions.
+SAFETY = 20
+
+
+def require_room(q: Rules) -> None:
+    """There is a matrix for each number in service, and a panel of complex matrices."""
+    phases = q.servers + 1
+    needed = 8 * phases**3 // 3 + 64 * circle.ORDER * phases**2
+    require_memory(needed, f"the exact solution for {q.servers:,} servers", "fewer servers")
+
+
+def completions(q: Rules, busy: int) -> Floats:
+    """Rates from ``busy`` in service to one fewer; a state's index is its class 0 in service."""
+    rates, j = np.zeros((busy + 1, busy)), np.arange(busy)
+    rates[j + 1, j] = (j + 1) * q.mu0
+    rates[j, j] = (busy - j) * q.mu1
+    return rates
+
+
+def _joined(before: Floats, class_0: float, class_1: float) -> Floats:
+    """Add a customer in service, of each class with the given weight, along the last axis."""
+    after = np.zeros((*before.shape[:-1], before.shape[-1] + 1))
+    after[..., 1:] = class_0 * before
+    after[..., :-1] += class_1 * before
+    return after
+
+
+def level_down(q: Rules) -> Floats:
+    """The rates of a completion followed by the start of the customer at the head of the level."""
+    total = q.lam0 + q.lam1
+    shares = (q.lam0 / total, q.lam1 / total) if q.fcfs else (0.0, 1.0)
+    return _joined(completions(q, q.threshold), *shares)
+
+
+def saturated_chain(q: Rules) -> tuple[Floats, Floats]:
+    """With class 1 always waiting: the rates between phases, and the excursions' rewards."""
+    passage, rewards, _ = transforms.excursions(q, 0j)
+    return level_down(q) + q.lam0 * passage.real, rewards.real
+
+
+def class_1_capacity(q: Rules) -> float:
+    """The rate at which class 1 is served when it is always waiting."""
+    require_room(q)
+    rates, rewards = saturated_chain(q)
+    # Cut by cut, since the phase falls by one at a time.
+    weights = np.zeros(len(rates))
+    weights[0] = 1.0
+    for j in range(1, len(rates)):
+        weights[j] = weights[:j] @ rates[:j, j:].sum(axis=1) / rates[j, j - 1]
+        weights /= weights.sum()
+    starts = weights @ level_down(q).sum(axis=1)
+    return float(starts / (1 + q.lam0 * weights @ rewards[:, TIME]))
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """The states with a server to spare, and the flows between them and level 0.
+
+    The flows are scaled to sum to 1. ``log_levels[n]`` is log p(n) on that same scale.
+    """
+
+    rules: Rules
+    down: Floats
+    entering: Floats
+    leaving: Floats
+    log_levels: Floats
+
+    def measures(self, rises: Complexes) -> tuple[Complexes, bool, bool]:
+        return transforms.measures(self.rules, self.down, self.entering, self.leaving, rises)
+
+
+def _green_radius(q: Rules, down: Floats) -> float:
+    def size(rises: Complexes) -> float:
+        values, converges = transforms.green(q, down, rises)
+        # Without the pole at z = 1.
+        return (values.sum() * rises[0] / (1 + rises[0])).real if converges else math.inf
+
+    return circle.widest_log_radius(size, growth=30)
+
+
+def _time_at_level_0(q: Rules, down: Floats, widest: float, step: float, bar: Any) -> Floats:
+    """The mean time at level 0 in each phase, from each, until the chain first drops below it."""
+
+    def green(rises: Complexes) -> Complexes:
+        bar.update(1)
+        return transforms.green(q, down, rises)[0]
+
+    n = len(down)
+    both = np.zeros((2, n * n))
+    for panel in circle.panels(green, *circle.inside(widest, step), _SERIES_ACCURACY):
+        both += panel.integral((1 + panel.rises) ** np.array([[0], [-1]]))
+    same_level, one_above = both.reshape(2, n, n)
+    # Time at level 0 comes before the first drop or after it: N0 = T + T down N1.
+    times = np.linalg.solve((np.eye(n) + down @ one_above).T, same_level.T).T
+    times = np.maximum(times, 0)
+    return times / (times @ down.sum(axis=1))[:, None]
+
+
+def _boundary(q: Rules, down: Floats, times: Floats, bar: Any) -> Boundary:
+    """Censor the states below the threshold from the top down, then fill them from the bottom."""
+    visits = []
+    above = times
+    for busy in range(q.threshold, 0, -1):
+        visits.append(q.lam0 * above[1:] + q.lam1 * above[:-1])
+        if busy > 1:
+            j = np.arange(busy)
+            exits = j * q.mu0 + (busy - 1 - j) * q.mu1
+            above = transforms.sojourns(visits[-1] @ completions(q, busy), exits)
+        bar.update(1)
+    level, log_levels = np.ones(1), [0.0]
+    for matrix in visits[:0:-1]:
+        level = level @ matrix
+        total = level.sum()
+        level /= total
+        log_levels.append(log_levels[-1] + math.log(total))
+    arrivals = q.lam0 + q.lam1
+    entering = _joined(level, q.lam0 / arrivals, q.lam1 / arrivals)
+    scale = log_levels[-1] + math.log(arrivals)
+    return Boundary(q, down, entering, entering @ times @ down, np.array(log_levels) - scale)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One solution. ``log_total`` turns the boundary's scale into probability."""
+
+    boundary: Boundary
+    log_total: float
+    full_house: float
+    waits: Floats
+
+
+def _means(boundary: Boundary, step: float, bar: Any) -> Run:
+    q = boundary.rules
+
+    def size(rises: Complexes) -> float:
+        values, converges, _ = boundary.measures(rises)
+        return values[0, TIME].real if converges else math.inf
+
+    def measures(rises: Complexes) -> Complexes:
+        bar.update(1)
+        return boundary.measures(rises)[0][:, : QUEUE + 1]
+
+    widest = circle.widest_log_radius(size, growth=30)
+    sums = np.zeros((2, 2))
+    for panel in circle.panels(measures, *circle.inside(widest, step), _SERIES_ACCURACY):
+        at_one = (1 + panel.rises) / panel.rises
+        sums += panel.integral(np.array([at_one, at_one / panel.rises]))
+    (time, class_0_wait), (mean_level, _) = sums
+    log_total = float(np.logaddexp.reduce([*boundary.log_levels, math.log(time)]))
+    waits = [mean_level / (q.lam0 + q.lam1)] * 2 if q.fcfs else [class_0_wait, mean_level / q.lam1]
+    scale = math.exp(-log_total)
+    return Run(boundary, log_total, time * scale, np.array(waits) * scale)
+
+
+def solve_twice(q: Rules, bar: Any) -> tuple[Run, Run]:
+    """The solution on two sets of circles, which share neither nodes nor rounding errors."""
+    if not q.lam1:
+        # A class too rare to disturb anything still has a wait. Nobody is there to be preempted.
+        q = q._replace(lam1=1e-22 * min(q.lam0, q.mu1), preemptive=False)
+    down = level_down(q)
+    widest = _green_radius(q, down)
+    first, second = (
+        _means(_boundary(q, down, _time_at_level_0(q, down, widest, step, bar), bar), step, bar)
+        for step in (0.4, 0.55)
+    )
+    return first, second
+
+
+def shared_error(q: Rules, run: Run) -> float:
+    """The relative error that both solutions may share, through rounding in the rates' products.
+
+    Where no server is held back, the miss in the mean number of idle servers, (4.13), is added.
+    """
+    spare = spare_servers(q)
+    logs = run.boundary.log_levels - run.log_total
+    sensitivity = q.servers / spare
+    miss = 0.0
+    if q.threshold == q.servers:
+        miss = abs(np.exp(logs) @ np.arange(q.servers, 0, -1) / spare - 1)
+    elif q.lam1:
+        sensitivity += 1 / max(1 - q.lam1 / class_1_capacity(q), ROUNDING)
+    exponent = np.abs(run.boundary.log_levels).max() + abs(run.log_total)
+    return float(64 * ROUNDING * (16 + q.servers + sensitivity + exponent) + 4 * miss)

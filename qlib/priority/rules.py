@@ -1,0 +1,26 @@
+"""A model in the form that the solvers take."""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+# The largest relative error of one rounding.
+ROUNDING = 2.0**-53
+
+
+class Rules(NamedTuple):
+    """Class 1 starts service only if fewer than ``threshold`` servers are busy."""
+
+    servers: int
+    threshold: int
+    lam0: float
+    lam1: float
+    mu0: float
+    mu1: float
+    preemptive: bool
+    fcfs: bool
+
+
+def spare_servers(q: Rules) -> float:
+    """The mean number of idle servers, s (1 - load), rounded once however near 1 the load is."""
+    busy = Fraction(q.lam0) / Fraction(q.mu0) + Fraction(q.lam1) / Fraction(q.mu1)
+    return float(q.servers - busy)
