@@ -62,7 +62,12 @@ class Result:
         """The headline measures and their errors as one flat row: ``mean_wait_0``, and so on."""
         row: dict[str, Any] = {}
         for name in self._headline:
-            row |= self._flattened(name) | self._flattened(f"{name}_error")
+            for measure in (name, f"{name}_error"):
+                # A sweep calls this for every case, and most measures are plain numbers or absent.
+                if type(value := getattr(self, measure, None)) is float:
+                    row[measure] = value
+                elif value is not None:
+                    row |= self._flattened(measure)
         accuracy = {"relative_error": float(self.relative_error), "error_kind": self.error_kind}
         return row | {"method": self.method} | accuracy
 
