@@ -5,10 +5,10 @@ import sys
 from collections.abc import Sequence
 
 from qlib import __version__
-from qlib.commands import params, reproduce, solve, sweep
+from qlib.commands import coursework, init, params, reproduce, solve, sweep
 from qlib.core.errors import InputError, QlibError
 
-_COMMANDS = (reproduce, sweep, solve, params)
+_COMMANDS = (reproduce, sweep, solve, params, coursework, init)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

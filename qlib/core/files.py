@@ -16,3 +16,11 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         unfinished.replace(path)
     finally:
         unfinished.unlink(missing_ok=True)
+
+
+def write_unless_edited(path: Path, content: bytes) -> bool:
+    """Write a new file, but never replace one; False if a different file is already there."""
+    if path.exists():
+        return path.is_file() and path.read_bytes() == content
+    write_atomically(path, content)
+    return True

@@ -1,0 +1,26 @@
+# For conda, on any system: conda env create -f environment.yml
+name: queueing-notebooks
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - highspy>=1.11
+  - ipykernel>=6.29
+  - ipywidgets>=8.1
+  - jupyterlab>=4.2
+  - matplotlib>=3.10
+  - mpmath>=1.3
+  - numba>=0.61
+  - numpy>=2.0
+  - openpyxl>=3.1
+  - pandas>=2.2
+  - papermill>=2.6
+  - pillow>=10.0
+  - pyyaml>=6.0
+  - scipy>=1.14
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - pip
+  - pip:
+      - pulp>=3.3.1
+      - --editable .

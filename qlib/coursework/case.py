@@ -1,0 +1,91 @@
+"""One student's parameters, with fingerprints of the answers in place of the answers."""
+
+import hashlib
+import math
+import os
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from qlib.core import checks
+from qlib.core.errors import InputError
+from qlib.coursework.key import key_path, read_key
+
+# A real answer is placed on a logarithmic scale of this step, and may be out by so many steps:
+# rounding to four significant digits always passes, and an error of 0.07% never does.
+_STEP = 1e-4
+_STEPS_ALLOWED = 6
+
+
+def _fingerprint(parameters: Mapping[str, Any], name: str, form: str) -> str:
+    return hashlib.sha256(f"{sorted(parameters.items())} {name} {form}".encode()).hexdigest()[:12]
+
+
+def _place(value: float) -> int:
+    return round(math.log(value) / _STEP)
+
+
+def fingerprints_of(parameters: Mapping[str, Any], answers: Mapping[str, float]) -> dict[str, str]:
+    """Answers are positive; whole ones are counts, which must be met exactly."""
+    return {
+        name: _fingerprint(parameters, name, f"={x}" if isinstance(x, int) else f"~{_place(x)}")
+        for name, x in answers.items()
+    }
+
+
+class Case:
+    """A student's parameters, as attributes, and a check of their answers.
+
+    Parameters
+    ----------
+    fingerprints : dict
+        A hash of each right answer.
+    **parameters
+        The student's numbers.
+    """
+
+    def __init__(self, *, fingerprints: Mapping[str, str], **parameters: Any) -> None:
+        self._fingerprints = dict(fingerprints)
+        self._parameters = parameters
+        vars(self).update(parameters)
+
+    def __repr__(self) -> str:
+        return f"Case({', '.join(f'{name}={x!r}' for name, x in self._parameters.items())})"
+
+    def check(self, **answers: Any) -> None:
+        """Raise AssertionError unless each answer is right to four digits (a count: exactly)."""
+        for name, value in answers.items():
+            right = self._fingerprints[
+                checks.choice("the answer's name", name, [*self._fingerprints])
+            ]
+            if not isinstance(value, Real) or isinstance(value, bool):
+                raise AssertionError(f"{name} should be a single number, but it is {value!r}")
+            forms = _forms(float(value))
+            if all(_fingerprint(self._parameters, name, form) != right for form in forms):
+                raise AssertionError(f"{name} = {value} is not right for your parameters")
+
+
+def _forms(value: float) -> list[str]:
+    if not 0 < value < math.inf:
+        return []
+    near = [f"~{_place(value) + step}" for step in range(-_STEPS_ALLOWED, _STEPS_ALLOWED + 1)]
+    return [*near, f"={int(value)}"] if value.is_integer() else near
+
+
+def official(case: Case) -> Case:
+    """The case that the instructor's key holds for the student whom nbgrader is grading.
+
+    A notebook's own case can be edited or copied, so hidden tests use this one. Outside
+    ``nbgrader autograde`` there is no such student, and ``case`` itself is returned.
+    """
+    if os.environ.get("NBGRADER_EXECUTION") != "autograde":
+        return case
+    # nbgrader runs a submission in COURSE/autograded/STUDENT/ASSIGNMENT.
+    folder = Path.cwd()
+    path = key_path(folder.parents[2], folder.name)
+    entry = read_key(path)["students"].get(folder.parent.name)
+    if entry is None:
+        raise InputError(f"{path} has no student {folder.parent.name!r}: check the folder's name")
+    parameters = entry["parameters"]
+    return Case(fingerprints=fingerprints_of(parameters, entry["answers"]), **parameters)

@@ -1,0 +1,46 @@
+"""The instructor's answer key. docs/teaching.md describes the format, which later releases read."""
+
+import csv
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+from qlib.core.errors import InputError
+from qlib.core.files import write_atomically
+
+FORMAT = 1
+
+
+def key_path(course: Path, assignment: str) -> Path:
+    return course / "keys" / f"{assignment}.json"
+
+
+def read_key(path: Path) -> dict[str, Any]:
+    try:
+        key = json.loads(path.read_text(encoding="utf-8"))
+        version, _, _ = key["format"], key["seed"], key["students"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} cannot be read as an answer key: {error!r}") from None
+    if version != FORMAT:
+        raise InputError(f"{path} has format {version!r}, and needs a newer qlib than this one")
+    return key
+
+
+def write_key(path: Path, key: dict[str, Any]) -> None:
+    """The key itself, and beside it the same as a table for people to read."""
+    write_atomically(path, json.dumps(key, indent=1, ensure_ascii=False) + "\n")
+    rows = [
+        {"id": student, "name": _inert(entry["name"])} | entry["parameters"] | entry["answers"]
+        for student, entry in key["students"].items()
+    ]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list({name: None for row in rows for name in row}))
+    writer.writeheader()
+    writer.writerows(rows)
+    # The mark makes Excel read the names as UTF-8.
+    write_atomically(path.with_suffix(".csv"), text.getvalue().encode("utf-8-sig"))
+
+
+def _inert(text: str) -> str:
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text

@@ -1,0 +1,100 @@
+import os
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+import qlib
+from qlib.papers import PAPERS
+
+ROOT = Path(__file__).parents[2]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+
+
+def test_environment_yml_lists_the_same_requirements():
+    *conda, by_pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    expected = [
+        *PROJECT["dependencies"],
+        f"python{PROJECT['requires-python']}",
+        "pip",
+        "--editable .",
+    ]
+    assert sorted(conda + by_pip["pip"]) == sorted(expected)
+
+
+def test_every_requirement_is_pinned_within_its_range():
+    lines = (ROOT / "constraints.txt").read_text().splitlines()
+    pins = [Requirement(line) for line in lines if not line.startswith("#")]
+    extras = PROJECT["optional-dependencies"]
+    wanted = PROJECT["dependencies"] + [
+        r for name in extras if name != "bench" for r in extras[name]
+    ]
+    for requirement in (r for r in map(Requirement, wanted) if r.name != PROJECT["name"]):
+        own = [pin for pin in pins if pin.name == canonicalize_name(requirement.name)]
+        assert own, requirement
+        assert all(next(iter(pin.specifier)).version in requirement.specifier for pin in own)
+
+
+def test_there_is_one_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert qlib.__version__ == PROJECT["version"] == citation["version"]
+
+
+def test_the_models_load_no_plotting_no_pulp_and_no_jupyter():
+    program = (
+        "import sys; from qlib import MultiserverQueue, PollingSystem, PriorityQueue, RetrialQueue; "
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "qlib.polling" in loaded
+    assert not {"matplotlib", "pulp", "IPython", "papermill", "nbformat", "pandas"} & set(loaded)
+
+
+@pytest.mark.xdist_group("wheel")
+class TestTheWheel:
+    @pytest.fixture(scope="class")
+    def installed(self, tmp_path_factory):
+        """Runs the qlib of an unpacked wheel, from a folder far from the checkout."""
+        folder = tmp_path_factory.mktemp("wheel")
+        build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder]
+        subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+        with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
+            wheel.extractall(folder / "site")
+        environment = os.environ | {"PYTHONPATH": str(folder / "site")}
+
+        def run(*arguments):
+            command = [sys.executable, *map(str, arguments)]
+            return subprocess.check_output(command, cwd=folder, env=environment, text=True)
+
+        assert run("-c", "import qlib.papers as p; print(p.PUBLISHED)").startswith(str(folder))
+        return lambda *arguments: run("-m", "qlib", *arguments)
+
+    def test_it_reproduces_and_a_second_run_changes_only_timings(self, installed, tmp_path):
+        def run():
+            installed("reproduce", "03", "--out", tmp_path)
+            return {p.name: p.read_bytes() for p in tmp_path.rglob("*") if p.is_file()}
+
+        first, second = run(), run()
+        assert {"fig_1.png", "table_1.csv", "report.md"} <= first.keys() == second.keys()
+        tables = {"table_1.csv", "extra_timing_growth.csv"}
+        for name in first.keys() - tables:
+            pairs = zip(first[name].splitlines(), second[name].splitlines(), strict=True)
+            changed = [line for line, again in pairs if line != again]
+            assert all(b"not judged" in line or b"<td>" in line for line in changed), name
+
+    def test_init_copies_the_notebooks_and_keeps_edited_ones(self, installed, tmp_path):
+        installed("init", tmp_path)
+        for folder in (tmp_path, tmp_path / "coursework"):
+            assert sorted(path.stem for path in folder.glob("*.ipynb")) == list(PAPERS)
+        edited, deleted = sorted(tmp_path.glob("*.ipynb"))[:2]
+        edited.write_text("my work")
+        deleted.unlink()
+        assert f"{edited}: yours differs" in installed("init", tmp_path)
+        assert edited.read_text() == "my work"
+        assert deleted.exists()

@@ -1,0 +1,66 @@
+"""``qlib reproduce`` on stand-ins for notebook 03, which go wrong in chosen ways."""
+
+import nbformat
+import pytest
+from nbformat.v4 import new_code_cell, new_notebook
+
+from qlib.cli import main
+
+NAME = "03_overflow_decomposition"
+ITEMS = f"""
+import pandas as pd
+from qlib.notebook import Paper
+paper = Paper("{NAME}", paper_items, output_dir)
+for item in ("fig_1", "fig_2", "fig_3", "table_1"):
+    paper.table(item, pd.DataFrame({{"x": [1]}}), caption="")
+"""
+
+
+def reproduce(folder, *cells):
+    parameters = new_code_cell(
+        'paper_items = True\noutput_dir = ""', metadata={"tags": ["parameters"]}
+    )
+    kernel = {"name": "python3", "language": "python", "display_name": "Python 3"}
+    notebook = new_notebook(
+        cells=[parameters, *map(new_code_cell, cells)], metadata={"kernelspec": kernel}
+    )
+    nbformat.write(notebook, folder / f"{NAME}.ipynb")
+    return main(["reproduce", str(folder / f"{NAME}.ipynb"), "--out", str(folder / "out")])
+
+
+@pytest.mark.parametrize(
+    ("last_cell", "message"),
+    [
+        ("1 / 0", "in code cell 4, which starts `1 / 0`: ZeroDivisionError"),
+        (
+            "import os; os._exit(1)",
+            "in code cell 4, which starts `import os; os._exit(1)`: the kernel",
+        ),
+        ("raise SystemExit", "did not make comparison"),
+    ],
+)
+def test_a_failed_notebook_is_named_and_changes_no_result(tmp_path, capsys, last_cell, message):
+    earlier = tmp_path / "out/data/results" / NAME / "table_1.csv"
+    earlier.parent.mkdir(parents=True)
+    earlier.write_text("earlier")
+    assert reproduce(tmp_path, ITEMS, last_cell) == 1
+    assert message in capsys.readouterr().err
+    assert list(earlier.parent.iterdir()) == [earlier]
+    assert earlier.read_text() == "earlier"
+    assert "**Failed:**" in (tmp_path / "out/data/results/report.md").read_text(encoding="utf-8")
+
+
+def test_differs_fails_the_command_and_is_in_the_report(tmp_path, capsys):
+    assert (
+        reproduce(tmp_path, ITEMS, 'paper.claim("same_answer", False, "Not so."); paper.finish()')
+        == 1
+    )
+    assert "DIFFERS claims, same_answer" in capsys.readouterr().out
+    report = (tmp_path / "out/data/results/report.md").read_text(encoding="utf-8")
+    assert "| Not so. | differs |" in report
+
+
+def test_an_unknown_notebook_gets_a_suggestion(tmp_path, capsys):
+    assert main(["reproduce", "03_overflow_decompositon", "--out", str(tmp_path / "out")]) == 2
+    assert f"Did you mean '{NAME}'" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
