@@ -1,0 +1,209 @@
+"""Choosing and running a method for a closed network."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qlib.core.errors import ConvergenceError
+from qlib.core.limits import fits_in_memory, limits, progress, require_memory
+from qlib.core.results import ErrorKind, Floats, Ints, largest_relative_error
+from qlib.multiserver import direct, elimination
+from qlib.multiserver.chain import Chain, build_chain
+from qlib.multiserver.classes import Network
+from qlib.multiserver.krylov import WORK_VECTORS, Iteration
+from qlib.multiserver.lattice import Census, Lattice, build_lattice, take_census
+
+# From the idle servers and the queue length of each state, the rewards whose means are wanted.
+Rewards = Callable[[Ints, Ints], Sequence[Any]]
+SMALLER = "fewer classes (merge those of similar need), or simulate()"
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    method: str
+    error_kind: ErrorKind
+    probabilities: Floats
+    idle: Ints
+    waiting: Ints
+    means: list[tuple[float, float]]  # each with its error
+    distribution_error: float
+    iterations: int = 0
+
+    @property
+    def relative_error(self) -> float:
+        return largest_relative_error(*self.means)
+
+
+def chain_bytes(network: Network, census: Census, levels_share: float = 1) -> float:
+    """The lattice, and the graph of the given share of the states."""
+    # Admissions pass through about as many points again as the levels of two nodes hold.
+    passed = 2 * census.states * levels_share if network.two_nodes else census.points
+    return (census.points * 16 + passed * 36) * (census.most_classes + 3)
+
+
+def direct_bytes(network: Network, census: Census) -> float:
+    generated = min(1.0, (network.classes.most_in_service + 2) / network.customers)
+    return chain_bytes(network, census, generated) + direct.predicted_bytes(network, census)
+
+
+def krylov_bytes(network: Network, census: Census) -> float:
+    return chain_bytes(network, census) + 8 * WORK_VECTORS * census.states
+
+
+def paper_bytes(network: Network, census: Census) -> float:
+    from qlib.multiserver.generator import predicted_bytes
+
+    return krylov_bytes(network, census) + predicted_bytes(network, census)
+
+
+def admit(network: Network, *needs: Callable[[Network, Census], float]) -> Census:
+    """Count the states, and refuse the network unless one of the methods has room."""
+    census = take_census(network)
+    instead = SMALLER if network.two_nodes else f"method='approximate', {SMALLER}"
+    if paper_bytes in needs:
+        instead = f"method='auto', {instead}"
+    require_memory(min(need(network, census) for need in needs), str(census), instead)
+    return census
+
+
+class ClosedSolver:
+    def __init__(
+        self, network: Network, census: Census, rewards: Rewards, tolerance: float
+    ) -> None:
+        self._network, self._census = network, census
+        self._rewards, self._tolerance = rewards, tolerance
+        self._lattice: Lattice = build_lattice(network, census)
+        self._built: Chain | None = None
+
+    def _chain(self) -> Chain:
+        if self._built is None:
+            network = self._network
+            arrival_rates = network.arrival_rates() if network.two_nodes else None
+            self._built = build_chain(
+                network.classes, self._lattice, network.customers, arrival_rates
+            )
+        return self._built
+
+    def _describe(self, level: Any, point: Any) -> tuple[Ints, Ints]:
+        return self._lattice.idle[point], level - self._lattice.count[point].astype(np.int64)
+
+    def _single_node_levels(self) -> tuple[list[int], Any, float]:
+        sizes, blocks = direct.single_node_levels(
+            self._network.classes, self._lattice, self._chain()
+        )
+        dense = elimination.bytes_needed(len(sizes), max(sizes), sum(size**2 for size in sizes))
+        return sizes, blocks, dense + chain_bytes(self._network, self._census)
+
+    def direct(self) -> SteadyState:
+        network, classes = self._network, self._network.classes
+        if network.two_nodes:
+            levels = direct.TwoNodeLevels(network, self._lattice)
+            sizes, blocks, states = levels.sizes, levels.blocks, levels.states()
+        else:
+            sizes, blocks, n_bytes = self._single_node_levels()
+            require_memory(n_bytes, f"elimination on {self._census}", "method='krylov'")
+            states = network.customers, self._chain().point
+        x = elimination.solve_levels(sizes, blocks)
+        error = elimination.rounding_error(sizes, classes.longest_admission)
+        idle, waiting = self._describe(*states)
+        means = [float((x * reward).sum()) for reward in self._rewards(idle, waiting)]
+        with_errors = [(mean, error * mean) for mean in means]
+        return SteadyState("direct", "estimate", x, idle, waiting, with_errors, error)
+
+    def _bounded(
+        self, method: str, x: Floats | None, budget: float, sweeps: int = 0
+    ) -> SteadyState:
+        """Bound the errors of ``x``, which is found by Krylov iteration if it is not given."""
+        chain, top = self._chain(), self._network.customers
+        level = np.arange(top + 2 - len(chain.level_start), top + 1).repeat(
+            np.diff(chain.level_start)
+        )
+        idle, waiting = self._describe(level, chain.point)
+        with progress("iterating", unit="product") as bar:
+            iteration = Iteration(chain, bar, budget)
+            x = iteration.stationary() if x is None else x
+            x_error = iteration.distribution_error(x)
+            means = [
+                iteration.mean(x, x_error, reward.astype(float), self._tolerance)
+                for reward in self._rewards(idle, waiting)
+            ]
+        count = iteration.products if method == "krylov" else sweeps
+        return SteadyState(method, "bound", x, idle, waiting, means, x_error, count)
+
+    def krylov(self, most_products: float | None) -> SteadyState:
+        return self._bounded("krylov", None, most_products or math.inf)
+
+    def gauss_seidel(self, method: str, most_sweeps: int | None) -> SteadyState:
+        from qlib.multiserver.gauss_seidel import gauss_seidel
+        from qlib.multiserver.generator import exact_matrix
+
+        matrix, level, point = exact_matrix(self._network, self._lattice)
+        x, sweeps = gauss_seidel(matrix, method.startswith("block"), self._tolerance, most_sweeps)
+        return self._bounded(method, x[np.lexsort([point, level])], math.inf, sweeps)
+
+    def best(self) -> SteadyState:
+        """The method that should be quicker, and the other if that one falls short."""
+        network, census = self._network, self._census
+        if not fits_in_memory(direct_bytes(network, census)):
+            return self.krylov(None)
+        if network.two_nodes:
+            levels, size = direct.predicted_shape(network, census)
+            direct_seconds = direct.predicted_seconds(np.array(size), levels)
+        else:
+            sizes, _, n_bytes = self._single_node_levels()
+            if not fits_in_memory(n_bytes) and fits_in_memory(krylov_bytes(network, census)):
+                return self.krylov(None)
+            direct_seconds = direct.predicted_seconds(np.array(sizes, float))
+        product_seconds = 2e-5 + 5e-9 * census.states * (census.most_classes + 1)
+        # The products that iteration may spend before elimination would have been quicker.
+        affordable = direct_seconds / product_seconds
+        usual = 1000 if network.two_nodes else 100 + 4 * math.sqrt(network.classes.most_in_service)
+        if affordable < usual or not fits_in_memory(krylov_bytes(network, census)):
+            return self.direct()
+        if direct_seconds > limits.seconds:
+            return self.krylov(None)
+        iterated = self.krylov(max(affordable, 400))
+        if iterated.relative_error <= self._tolerance:
+            return iterated
+        try:
+            return min(self.direct(), iterated, key=lambda state: state.relative_error)
+        except ConvergenceError:
+            return iterated
+
+
+def steady_state(
+    network: Network, rewards: Rewards, method: str, tolerance: float, max_iterations: int | None
+) -> SteadyState:
+    if method == "approximate":
+        return _approximate(network, rewards, tolerance, max_iterations)
+    needs = {
+        "auto": [direct_bytes, krylov_bytes],
+        "direct": [direct_bytes],
+        "krylov": [krylov_bytes],
+    }
+    census = admit(network, *needs.get(method, [paper_bytes]))
+    solver = ClosedSolver(network, census, rewards, tolerance)
+    if method == "auto":
+        return solver.best()
+    if method == "direct":
+        return solver.direct()
+    if method == "krylov":
+        return solver.krylov(max_iterations)
+    return solver.gauss_seidel(method, max_iterations)
+
+
+def _approximate(
+    network: Network, rewards: Rewards, tolerance: float, most_sweeps: int | None
+) -> SteadyState:
+    from qlib.multiserver.approximate import approximate_matrix
+    from qlib.multiserver.gauss_seidel import gauss_seidel
+
+    matrix = approximate_matrix(network)
+    x, sweeps = gauss_seidel(matrix, True, tolerance, most_sweeps)
+    serving, busy = matrix.states.T
+    idle, waiting = network.classes.servers - busy, network.customers - serving
+    means = [(float(x @ reward), math.nan) for reward in rewards(idle, waiting)]
+    return SteadyState("approximate", "unknown", x, idle, waiting, means, math.nan, sweeps)
