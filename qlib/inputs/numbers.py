@@ -12,6 +12,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[,.'’ ]\d{3})+")
 _SURELY_DECIMAL = re.compile(r"[+-]?(?:0,(?![01]$)\d+|\d+,0\d+)")
 _BARE_COMMA = re.compile(r"(?<=\d),(?=\d)")
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "∞": "inf", "\xa0": " ", "\u202f": " "})
+_SPELLINGS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms
 _BRACKETS = ("[]", "()", "{}")
 
 
@@ -41,7 +42,11 @@ def _decimal(text: str, decimal_comma: bool) -> Decimal:
 
 
 def read_float(text: str, decimal_comma: bool = False) -> float:
+    if not decimal_comma and _DECIMAL.fullmatch(text):
+        return float(text)
     top, slash, bottom = text.partition("/")
+    if text.startswith("#") or not any(map(str.isdigit, top)):
+        top, slash = text, ""  # n/a and #DIV/0! are not fractions
     number = float(_decimal(top, decimal_comma))
     if not slash:
         return number
@@ -70,7 +75,9 @@ def without_brackets(text: str) -> str:
 
 def split_numbers(text: str, whole: bool, decimal_comma: bool = False) -> list[str]:
     """The entries of a list of numbers, with any decimal commas turned into points."""
-    inside = re.sub(r"\s*/\s*", "/", without_brackets(text)).strip().rstrip(",;")
+    inside = (
+        re.sub(r"\s*/\s*", "/", without_brackets(text.translate(_SPELLINGS))).strip().rstrip(",;")
+    )
     if not inside:
         return []
     if not whole and _BARE_COMMA.search(inside) and not re.search(r"[./]", inside):
@@ -80,6 +87,8 @@ def split_numbers(text: str, whole: bool, decimal_comma: bool = False) -> list[s
     entries = re.split(r"\s*[,;|]\s*|\s+", inside.strip())
     if "" in entries:
         raise Unreadable("the list has an empty entry")
+    if any(re.fullmatch(r"0\d\d", entry) for entry in entries[1:]):
+        raise Unreadable("it is ambiguous, since a separator may mark thousands; leave that out")
     return [entry.strip("'\"") for entry in entries]
 
 

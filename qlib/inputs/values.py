@@ -4,6 +4,7 @@ import inspect
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence, Set
+from functools import cache
 from numbers import Real
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin
@@ -75,6 +76,7 @@ def write_value(value: Any) -> str:
     return str(value).removeprefix("PhaseType.")
 
 
+@cache
 def required_type(annotation: Any) -> Any:
     """``X`` for ``X | None``; any other annotation as it is."""
     if get_origin(annotation) in (Union, UnionType):
@@ -82,6 +84,7 @@ def required_type(annotation: Any) -> Any:
     return annotation
 
 
+@cache
 def entry_type(annotation: Any) -> Any:
     """``X`` for ``Sequence[X]``, optional or not; None for what is not a list."""
     kind = required_type(annotation)

@@ -1,5 +1,6 @@
 """The rows of a grid as cases: values in the types that the target asks for."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ class Entry(NamedTuple):
 
 
 class CaseReader:
-    """Reads rows, and each distinct cell only once: a grid repeats itself."""
+    """Reads rows that have the same columns, and each distinct cell only once."""
 
     def __init__(self, target: Target, decimal_comma: bool = False) -> None:
         self._target = target
@@ -36,7 +37,7 @@ class CaseReader:
         task = cells.get(TASK.name, "")
         try:
             if task not in self._tasks:
-                self._tasks[task] = _TaskReader(self._target, task, self._decimal_comma)
+                self._tasks[task] = _TaskReader(self._target, cells, self._decimal_comma)
         except InputError as error:
             return Entry(line, dict(cells), {}, {}, "", f"{_place(line, TASK.name)}{error}")
         return self._tasks[task].read(line, cells)
@@ -47,15 +48,16 @@ def _place(line: int, column: str) -> str:
 
 
 class _TaskReader:
-    def __init__(self, target: Target, task: str, decimal_comma: bool) -> None:
+    def __init__(self, target: Target, first: Mapping[str, str], decimal_comma: bool) -> None:
         self._target, self._decimal_comma = target, decimal_comma
-        self._task = task.strip().lower() or DEFAULT_TASK
+        self._task = first.get(TASK.name, "").strip().lower() or DEFAULT_TASK
         self._taken = target.parameters
         if isinstance(target, ModelTarget):
             self._taken = target.parameters_for(self._task)
+        required = {name for name, found in self._taken.items() if found.default is REQUIRED}
         # For each parameter, in a fixed order: text -> (value, as shown, part of the key).
         self._known: dict[str, dict[str, tuple[Any, str, str]]] = {
-            name: {} for name in sorted(target.parameters)
+            name: {} for name in sorted(required | (first.keys() & target.parameters))
         }
 
     def read(self, line: int, cells: Mapping[str, str]) -> Entry:
@@ -100,7 +102,22 @@ class _TaskReader:
 
 def read_cases(table: Table, target: Target) -> list[Entry]:
     reader = CaseReader(target, _has_decimal_commas(table, target.parameters))
-    return [reader.read(*row) for row in table.rows]
+    entries = [reader.read(*row) for row in table.rows]
+    if _ends_with_totals(entries):
+        problem = f"row {entries[-1].line} holds the totals of the columns, and not a case"
+        entries[-1] = entries[-1]._replace(problem=problem, key="")
+    return entries
+
+
+def _ends_with_totals(entries: list[Entry]) -> bool:
+    *above, last = entries
+    if not any(re.fullmatch(r"(grand )?totals?:?|sum", cell, re.I) for cell in last.cells.values()):
+        return False
+    return len(above) > 1 and any(
+        math.isclose(value, sum(entry.values.get(name) or 0 for entry in above))
+        for name, value in last.values.items()
+        if isinstance(value, int | float) and value
+    )
 
 
 def _has_decimal_commas(table: Table, parameters: Mapping[str, Parameter]) -> bool:

@@ -115,6 +115,16 @@ class Folder:
         with self._explained(), self._store:
             self._store.executemany("REPLACE INTO answers VALUES (?, ?, ?, ?, ?, ?)", rows)
 
+    def _wrote(self, content: bytes) -> bool:
+        found = self._store.execute("SELECT 1 FROM written WHERE digest = ?", [digest(content)])
+        return bool(found.fetchall())
+
+    def discard(self, name: str) -> None:
+        path = self.path / name
+        with self._explained():
+            if path.exists() and self._wrote(path.read_bytes()):
+                path.unlink()
+
     def write(self, name: str, content: bytes) -> None:
         """Replace a file of ours. One that somebody has changed is renamed, and never lost."""
         path = self.path / name
@@ -123,8 +133,7 @@ class Folder:
                 old = path.read_bytes()
                 if old == content:
                     return
-                ours = self._store.execute("SELECT 1 FROM written WHERE digest = ?", [digest(old)])
-                if not ours.fetchall():
+                if not self._wrote(old):
                     names = (path.with_stem(f"{path.stem}.edited-{n}") for n in count(1))
                     self.set_aside.append(path.rename(next(p for p in names if not p.exists())))
             with self._store:

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
@@ -54,6 +55,9 @@ class _Worker:
         while block := os.read(self._process.stdout.fileno(), 2**20):
             *lines, rest = (rest + block).split(b"\n")
             yield lines
+            # Waking for every quick case would cost more than solving it. The pipe holds 64 kB.
+            if len(block) < 2**15:
+                time.sleep(0.003)
 
     def run(self, cases: Sequence[Case], emit: Emit) -> Outcome | None:
         """Emit the outcomes of the first cases. If the process stops, return why."""

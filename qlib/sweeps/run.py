@@ -19,7 +19,7 @@ from qlib.inputs.tables import Row
 from qlib.inputs.values import write_value
 from qlib.sweeps.cases import read_cases
 from qlib.sweeps.dispatch import LocalPool, Pool, run_cases
-from qlib.sweeps.folder import FORMAT, RECORD, RESULTS, Folder
+from qlib.sweeps.folder import FORMAT, PLOT, RECORD, RESULTS, Folder
 from qlib.sweeps.grids import read_grid
 from qlib.sweeps.models import TASK, ModelTarget
 from qlib.sweeps.outcomes import Outcome
@@ -152,7 +152,11 @@ class Sweep:
         inputs = {name: [entry.cells[name] for entry in self.entries] for name in self.columns}
         # The numbers stay the text that the workers wrote, which has every digit.
         columns = self._table(inputs, str)
-        folder.write(RESULTS, as_csv(columns, [*list(columns)[: len(inputs)], "message"]))
+        table, path = as_csv(columns), folder.path / RESULTS
+        if path.exists() and path.read_bytes() != table:
+            # It would show another table's numbers.
+            folder.discard(PLOT)
+        folder.write(RESULTS, table)
         seeds = columns.get("result_seed") or columns.get("seed") or []
         record = {
             "format": FORMAT,

@@ -16,7 +16,8 @@ _UNFINISHED = Outcome(PENDING, "not run yet; the same command resumes")
 _OURS = ("status", "message", "notebook")
 # Where a spreadsheet may start a cell: it splits at semicolons in much of the world.
 _FORMULA = re.compile(r"(^\s*|[;\t\r\n])(?=[=+\-@＝＋－＠])")
-_NUMBER = re.compile(r"[+-]?[\d.]+(e[+-]?\d+)?", re.I)
+_NUMBER = re.compile(r"[+-]?+[\d.]++(?:[eE][+-]?\d+)?+|-inf")
+_ONLY_NUMBERS = re.compile(rf"(?:(?:{_NUMBER.pattern})\0)*+")
 
 
 def outcome_of(entry: Entry, outcomes: Mapping[str, Outcome]) -> Outcome:
@@ -68,6 +69,8 @@ def _merged(orders: Iterable[tuple[str, ...]]) -> list[str]:
 
 def _defused(cells: Sequence[Any]) -> Sequence[Any]:
     """An apostrophe before whatever a spreadsheet would run as a formula."""
+    if _ONLY_NUMBERS.fullmatch("".join(f"{cell}\0" for cell in cells if cell is not None)):
+        return cells
     changed = {
         cell: _FORMULA.sub(r"\1'", cell)
         for cell in set(cells)
@@ -76,11 +79,9 @@ def _defused(cells: Sequence[Any]) -> Sequence[Any]:
     return [changed.get(cell, cell) for cell in cells] if changed else cells
 
 
-def as_csv(columns: Columns, text_columns: Collection[str]) -> bytes:
-    """Only the ``text_columns`` can hold anything that the user wrote."""
+def as_csv(columns: Columns) -> bytes:
     text = StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(_defused(list(columns)))
-    safe = [_defused(cells) if name in text_columns else cells for name, cells in columns.items()]
-    writer.writerows(zip(*safe, strict=True))
+    writer.writerows(zip(*map(_defused, columns.values()), strict=True))
     return text.getvalue().encode(errors="replace")

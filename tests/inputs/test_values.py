@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from qlib import InputError
 from qlib.inputs import read_and_call, read_value
 from qlib.inputs.calls import parameters_of
+from qlib.inputs.values import write_value
+from qlib.polling.phase_type import PhaseType
 
 INTS, FLOATS, LIMITS = Sequence[int], Sequence[float], Sequence[int | None]
 
@@ -38,6 +40,7 @@ INTS, FLOATS, LIMITS = Sequence[int], Sequence[float], Sequence[int | None]
         ("0,5", float, 0.5),
         ("1.125", float, 1.125),
         ("7%", float, 0.07),
+        ("０．９", float, 0.9),
         ("−2", float, -2.0),
         (3, float, 3.0),
         ("1e6", int, 10**6),
@@ -59,6 +62,8 @@ def test_a_value_means_what_was_meant(raw, annotation, expected):
         ("0,5", FLOATS, "ambiguous.*write 0.5 or 0 5"),
         ("1,05", FLOATS, "ambiguous"),
         ("1,5, 2", FLOATS, "ambiguous"),
+        ("1,000", INTS, "thousands"),
+        ("#DIV/0!", float, "'#DIV/0!' is not a number"),
         ("1,,2", INTS, "empty entry"),
         ("[[1, 2]]", INTS, "not a number"),
         ({1, 2}, INTS, "a list"),
@@ -117,6 +122,46 @@ def test_any_text_is_read_or_refused(text, annotation):
         assert repr(text) in str(error)
     else:
         assert isinstance(value, int | float | tuple)
+
+
+TIMES = (PhaseType.exponential(1), PhaseType.erlang(2, 0.5), PhaseType.fit(1, 4))
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        "exponential(1), erlang(2, 0.5), fit(1, 4)",
+        "[1, Erlang(2,1/2), PhaseType.fit(mean=1, scv=4)]",
+        "1 erlang(2; 0,5) fit(1,4)",
+        [1, "erlang(2, 0.5)", TIMES[2]],
+        write_value(TIMES),
+    ],
+)
+def test_distributions(raw):
+    assert read_value("times", raw, Sequence[PhaseType] | None) == TIMES
+
+
+def test_a_bare_number_is_the_mean_of_an_exponential():
+    expected = (PhaseType.exponential(0.25), PhaseType.exponential(0))
+    assert read_value("times", "1/4, 0", Sequence[PhaseType]) == expected
+    assert read_value("times", 0.25, Sequence[PhaseType]) == expected[:1]
+
+
+@pytest.mark.parametrize(
+    ("raw", "cause"),
+    [
+        ("erlnag(2, 1)", "Did you mean 'erlang'"),
+        ("erlang(2,0,5)", r"write erlang\(k, mean\)"),
+        ("erlang(2.5, 1)", "k must be a whole number"),
+        ("0,5, erlang(2, 1)", "ambiguous"),
+        ("erlang(2, 1", "not"),
+        ("fit(1, 4))", "not a number"),
+        ("exec(1)", "the distributions are"),
+    ],
+)
+def test_a_bad_distribution(raw, cause):
+    with pytest.raises(InputError, match=f"times = .*{cause}"):
+        read_value("times", raw, Sequence[PhaseType])
 
 
 @dataclass(frozen=True, kw_only=True)
