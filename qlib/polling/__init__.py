@@ -1,5 +1,45 @@
-"""Cyclic polling systems."""
+r"""Cyclic polling systems, by the power-series algorithm of Blanc (1988).
 
+One server visits :math:`s` queues in turn. Jobs reach queue :math:`j` at rate :math:`\lambda_j`
+and need a mean service time :math:`\beta_j`, so the load is :math:`\rho = \sum_j \lambda_j\beta_j`.
+After a service the server stays with probability :math:`q_j` if another job waits there, up to
+:math:`k_j` jobs a visit. A visit that never runs out of jobs therefore serves a mean of
+:math:`K_j = 1 + q_j + \dots + q_j^{k_j - 1}`. If the switch-overs of a cycle take a mean time
+:math:`R`, unbounded queues are stable when
+
+.. math:: x = \rho + R \max_j \lambda_j / K_j < 1.
+
+The state is the vector :math:`n` of queue lengths and a phase :math:`\phi`, which says what the
+server is doing. With the arrival rates in fixed proportions, the state probabilities are expanded
+as
+
+.. math::
+
+    p(n, \phi) = \theta^{|n|} \sum_{k \ge 0} b(k; n, \phi)\, \theta^k,
+    \qquad \theta = \frac{(1 + G)\, x}{1 + G x},
+
+and the balance equations give the coefficients one after another. If every buffer is finite, any
+load is allowed and :math:`\theta = C\rho / (1 + C\rho)`. Wynn's epsilon algorithm sums the series
+of the moments. Equation numbers such as (3.3) are the paper's.
+
+References
+----------
+J. P. C. Blanc, *A numerical approach to cyclic-service queueing models*, Research Memorandum
+FEW 312, Tilburg University, 1988.
+"""
+
+from qlib.polling.epsilon import epsilon_table
+from qlib.polling.model import PollingSystem
 from qlib.polling.phase_type import PhaseType
+from qlib.polling.results import OptimalSchedule, PollingSimulation, PollingSolution
+from qlib.polling.series import PowerSeries
 
-__all__ = ["PhaseType"]
+__all__ = [
+    "OptimalSchedule",
+    "PhaseType",
+    "PollingSimulation",
+    "PollingSolution",
+    "PollingSystem",
+    "PowerSeries",
+    "epsilon_table",
+]

@@ -1,0 +1,107 @@
+"""Three kinds of number behind two operations, so that each kernel is written once.
+
+Compiled code takes doubles, or double-doubles (about 32 digits) whose high and low words travel
+as the two parts of a complex number. The same source runs uncompiled on mpmath's numbers.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, overload
+from numpy.typing import NDArray
+
+Numbers = NDArray[Any]
+DOUBLE, DOUBLE_DOUBLE = 16, 32
+
+
+def add_product(total: Any, weight: Any, value: Any) -> Any:
+    return total + weight * value
+
+
+def reciprocal(value: Any) -> Any:
+    return 1 / value
+
+
+def _fused_in_llvm(_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c with one rounding."""
+    double = types.float64
+    return double(double, double, double), lambda _, builder, __, values: builder.fma(*values)
+
+
+_fused: Any = intrinsic(_fused_in_llvm)
+
+
+@overload(add_product)
+def _compiled_add_product(total: Any, weight: Any, value: Any) -> Callable[..., Any]:
+    def double_double(total: Any, weight: Any, value: Any) -> Any:
+        # Dekker's exact product, then Knuth's exact sum; `low` gathers what each one dropped.
+        product = weight.real * value.real
+        low = _fused(weight.real, value.real, -product)
+        low = _fused(weight.real, value.imag, low)
+        low = _fused(weight.imag, value.real, low)
+        high = total.real + product
+        part = high - total.real
+        low += total.imag + ((total.real - (high - part)) + (product - part))
+        rounded = high + low
+        return complex(rounded, low - (rounded - high))
+
+    return double_double if isinstance(total, types.Complex) else add_product
+
+
+@overload(reciprocal)
+def _compiled_reciprocal(value: Any) -> Callable[..., Any]:
+    def double_double(value: Any) -> Any:
+        guess = complex(1 / value.real)
+        return add_product(guess, guess, add_product(1 + 0j, -guess, value))  # Newton's step
+
+    return double_double if isinstance(value, types.Complex) else reciprocal
+
+
+@dataclass(frozen=True)
+class Arithmetic:
+    """A working precision: compiled with 16 or 32 digits, or mpmath with any number."""
+
+    digits: int
+    compiled: bool = True
+
+    @cached_property
+    def _context(self) -> Any:
+        from mpmath import MPContext
+
+        # A context of our own leaves the caller's mpmath.mp alone.
+        context = MPContext()
+        context.dps = self.digits
+        return context
+
+    @property
+    def dtype(self) -> type:
+        return object if not self.compiled else float if self.digits == DOUBLE else complex
+
+    @property
+    def bytes_each(self) -> int:
+        return self.digits // 2 if self.compiled else 250 + self.digits // 2
+
+    def number(self, exact: Fraction | float) -> Any:
+        if self.dtype is float:
+            return float(exact)
+        exact = Fraction(exact)
+        if self.compiled:
+            return complex(float(exact), exact - Fraction(float(exact)))
+        return self._context.mpf(exact.numerator) / exact.denominator
+
+    def array(self, exact: Iterable[Fraction | float]) -> Numbers:
+        return np.array([self.number(value) for value in exact], dtype=self.dtype)
+
+    def zeros(self, *shape: int) -> Numbers:
+        return np.zeros(shape, self.dtype) if self.compiled else np.full(shape, self.number(0))
+
+    def floats(self, numbers: Numbers) -> NDArray[np.float64]:
+        return numbers.real.astype(float)
+
+    def run(self, kernel: Any, *arguments: Any) -> Any:
+        return (kernel if self.compiled else kernel.py_func)(*arguments)

@@ -1,0 +1,200 @@
+"""Solving the balance equations as they stand, with any unbounded queue cut off."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from qlib.core.errors import ConvergenceError, UnstableError
+from qlib.core.limits import fits_in_memory, limits, progress, require_memory
+from qlib.core.results import Floats, Ints
+from qlib.polling.chain import Chain, build_chain
+from qlib.polling.queues import Queues, occupancy, with_traces
+from qlib.polling.results import Moments, PollingSolution, solution_from
+from qlib.polling.server import count_phases
+
+_EPSILON = np.finfo(float).eps
+# Below this a double has lost digits, or the states that feed it have.
+_NEGLIGIBLE = 1e-290
+# The LU factors hold a dense block as wide as a cut across the states.
+_WIDEST_CUT = 3000
+_FIRST_CUTOFF = 8
+
+
+@njit(cache=True)
+def _sweep(starts: Ints, sources: Ints, rates: Floats, outflow: Floats, p: Floats, n: int) -> None:
+    """Gauss-Seidel, up and down by turns, and damped so that it cannot cycle."""
+    for sweep in range(n):
+        for step in range(len(p)):
+            state = len(p) - 1 - step if sweep % 2 else step
+            total = 0.0
+            for entry in range(starts[state], starts[state + 1]):
+                total += rates[entry] * p[sources[entry]]
+            p[state] = min(0.05 * p[state] + 0.95 * total / outflow[state], 1e200)
+        p /= p.sum()
+
+
+def _sweeps(chain: Chain, p: Floats, n: int) -> None:
+    inflow = chain.inflow
+    _sweep(inflow.indptr, inflow.indices, inflow.data, chain.outflow, p, n)
+
+
+def _by_factors(chain: Chain, p: Floats) -> tuple[Floats, Floats]:
+    """The probabilities and a bound on the error of each, from a sparse LU."""
+    # One state is given weight 1. A much-visited one keeps the rest in range and well conditioned.
+    _sweeps(chain, p, 200)
+    pinned = np.argmax(p * chain.outflow)
+    others = np.arange(len(p)) != pinned
+    rows = chain.inflow[others]
+    matrix = (sparse.diags_array(chain.outflow[others]) - rows[:, others]).tocsc()
+    fed = rows[:, [pinned]].toarray().ravel()
+    # Diagonal pivots keep the signs of an M-matrix, and so the digits of small probabilities.
+    factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    weights, errors = np.ones(len(p)), np.zeros(len(p))
+    weights[others] = x = factors.solve(fed)
+    rounding = (
+        (np.diff(rows.indptr) + len(chain.jobs) + 4) * _EPSILON * (abs(matrix) @ abs(x) + fed)
+    )
+    errors[others] = abs(factors.solve(abs(fed - matrix @ x) + rounding))
+    return weights / weights.sum(), errors / weights.sum()
+
+
+def _by_sweeps(chain: Chain, p: Floats, target: float, deadline: float) -> tuple[Floats, Floats]:
+    """The probabilities and an estimate of the error of each, by Gauss-Seidel."""
+    batch, changes, error = 20, [], math.inf
+    with progress("sweeping", unit="sweep") as bar:
+        while error > target and time.monotonic() < deadline:
+            before = p.copy()
+            for _ in range(batch // 10):
+                _sweeps(chain, p, 10)
+                bar.update(10)
+            changes.append(np.max(abs(p - before) / (p + _NEGLIGIBLE)))
+            if changes[-1] < 16 * _EPSILON:
+                error = 1e4 * _EPSILON
+                break
+            if len(changes) == 3:
+                ratio = max(changes[2] / changes[1], changes[1] / changes[0])
+                error = 10 * changes[2] / (1 - ratio) if ratio < 1 else math.inf
+                # The rate can be read only from batches over which the change falls clearly.
+                batch, changes = (batch * 3 // 20 * 10, []) if ratio > 0.7 else (batch, changes[1:])
+    if not error < 0.1:
+        raise ConvergenceError(
+            f"Gauss-Seidel on {len(p):,} states had not settled after {limits.seconds:g} seconds. "
+            "Try smaller buffers or simulate(), or raise qlib.limits.seconds."
+        )
+    return p, p * error
+
+
+def _size(queues: Queues, buffers: Sequence[int]) -> tuple[int, int, bool]:
+    """The states (at most), the bytes, and whether LU factors are the better way."""
+    phases = count_phases(queues)
+    states = phases * math.prod(buffer + 1 for buffer in buffers)
+    cut = states // (max(buffers) + 1)
+    needed = states * (200 + 110 * len(queues))
+    with_factors = needed + 10 * states * (min(cut, 100 * phases) if len(queues) < 3 else cut)
+    if cut > _WIDEST_CUT or not fits_in_memory(with_factors):
+        return states, needed, False
+    # For each state, factors cost about as much as `cut` sweeps. Sweeps are needed in proportion
+    # to the time that a queue takes to wander across its buffer.
+    rates = [rate for queue in queues for rate in queue.service.rates]
+    if states * cut < 2e7 or cut < max(buffers) ** 2 * max(rates) / min(rates):
+        return states, with_factors, True
+    return states, needed, False
+
+
+def _solve(
+    queues: Queues, buffers: Sequence[int], tolerance: float, deadline: float
+) -> tuple[Floats, Floats, bool]:
+    """The rows of ``Moments``, their errors, and whether those are bounds."""
+    traced, factored = with_traces(queues), _size(queues, buffers)[2]
+    chain = build_chain(traced, buffers)
+    start = np.full(len(chain.outflow), 1 / len(chain.outflow))
+    if factored:
+        p, p_error = _by_factors(chain, start)
+    else:
+        p, p_error = _by_sweeps(chain, start, tolerance / 100, deadline)
+    means = chain.means(p, buffers)
+    errors = chain.means(p_error + _NEGLIGIBLE * (p > 0), buffers)
+    errors += means * (p_error.sum() + 32 * _EPSILON)
+    if not (p_error.sum() < 0.5 and np.isfinite(errors).all()):
+        raise ConvergenceError("the rates are too far apart for a direct solve in doubles")
+    rates = np.array([queue.arrival_rate for queue in traced])
+    for rows in means, errors:
+        rows[:2] /= rates
+        rows[1] /= rates
+        rows[3] *= [queue.arrival_rate > 0 for queue in queues]
+    errors[3, means[3] < _NEGLIGIBLE] = 0  # a loss too small for a double is reported as 0
+    means[3, means[3] < _NEGLIGIBLE] = 0
+    return means, errors, factored
+
+
+def direct_solutions(queues: Queues, tolerance: float) -> Iterator[PollingSolution]:
+    """One solution if every buffer is finite; otherwise better ones as the cut-offs rise."""
+    deadline = time.monotonic() + limits.seconds
+    unbounded = np.array([queue.buffer is None for queue in queues])
+    buffers = [queue.buffer or _FIRST_CUTOFF for queue in queues]
+    states, needed, _ = _size(
+        queues, [b * 3 // 2 if u else b for b, u in zip(buffers, unbounded, strict=True)]
+    )
+    require_memory(
+        needed,
+        f"a direct solve with about 10^{math.log10(states):.1f} states",
+        "smaller buffers, None for those that never fill, or simulate()",
+    )
+    means, errors, bounded = _solve(queues, buffers, tolerance, deadline)
+    if not unbounded.any():
+        kind = "bound" if bounded else "estimate"
+        yield solution_from(
+            queues, Moments(*means), Moments(*errors), method="direct", error_kind=kind
+        )
+        return
+
+    answered, tails = False, np.full(len(queues), np.inf)
+    while True:
+        grown = [
+            b * 3 // 2 if t > tolerance / 100 else b + 1
+            for b, t in zip(buffers, tails, strict=True)
+        ]
+        buffers = [queue.buffer or size for queue, size in zip(queues, grown, strict=True)]
+        if time.monotonic() > deadline or not fits_in_memory(_size(queues, buffers)[1]):
+            break
+        before = means
+        try:
+            means, errors, _ = _solve(queues, buffers, tolerance, deadline)
+        except ConvergenceError:
+            break
+        lost = means[3] * unbounded
+        _refuse_if_overloaded(queues, lost, before[3])
+        # What the cut-offs hide of the second moments, in relative terms and generously.
+        rates = np.array([queue.arrival_rate for queue in with_traces(queues)])
+        squares = rates * (rates * means[1] + means[0])
+        tails = lost * np.array(buffers, float) ** 3 / np.maximum(squares, _NEGLIGIBLE)
+        if tails.sum() < 0.1:
+            answered, value = True, means.copy()
+            errors += abs(means - before) + means * tails.sum()
+            value[2:4, unbounded], errors[2:4, unbounded] = [[1], [0]], 0
+            yield solution_from(
+                queues, Moments(*value), Moments(*errors), method="direct", error_kind="estimate"
+            )
+            if tails.sum() < _EPSILON and np.allclose(means[:2], before[:2], rtol=1e-10, atol=0):
+                break
+    if not answered:
+        raise ConvergenceError(
+            f"the unbounded queues outgrow the cut-offs that qlib.limits allows (near {buffers}). "
+            "Try finite buffers, a lower load or simulate(), or raise the limits."
+        )
+
+
+def _refuse_if_overloaded(queues: Queues, lost: Floats, lost_before: Floats) -> None:
+    """Beside finite buffers no formula tells stability, but a loss that stays as it is does."""
+    stuck = (lost > 1e-9) & (abs(lost - lost_before) < 1e-5 * lost)
+    if occupancy(queues) >= 1 and stuck.any():
+        j = int(np.argmax(stuck))
+        raise UnstableError(
+            f"queue {j} is unbounded and overloaded: with the other queues at work, the server can "
+            f"take only {1 - lost[j]:.1%} of its jobs. Lower its arrival rate or give it a buffer."
+        )

@@ -1,0 +1,60 @@
+"""Compact storage for the queue-length vectors n with at most so many jobs (section 5).
+
+A level holds the vectors with one total. It is indexed by all entries but the last, in order of
+their sum, which is the paper's (5.3). The index then does not depend on the level, so one small
+table gives the neighbours at every level, and the recursion computes no binomial coefficient.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qlib.core.results import Ints
+
+
+class Lattice(NamedTuple):
+    counts: NDArray[np.int32]  # [j, i]: n_j; the last row holds the sum of the others instead
+    below: NDArray[np.uint32]  # [j, i]: the index of n - e_j one level down, or i if n_j = 0
+    first: Ints  # [level]: its first index, which is 0 unless the last buffer is finite
+    stop: Ints  # [level]: one past its last index
+    start: Ints  # [level]: where it is stored; one more entry gives the size of all
+
+
+def count_points(buffers: Sequence[int | None], top: int) -> int:
+    """How many vectors have a total of at most ``top``, by inclusion and exclusion."""
+    signs = Counter({0: 1})
+    for buffer in filter(None, buffers):
+        signs.subtract({n + buffer + 1: sign for n, sign in signs.items() if n + buffer < top})
+    s = len(buffers)
+    return sum(sign * math.comb(top - excess + s, s) for excess, sign in signs.items())
+
+
+def _spans(totals: Ints, buffer: int | None, top: int) -> tuple[Ints, Ints, Ints]:
+    """For each level, the indices that one more queue can bring up to it, and where they go."""
+    levels = np.arange(top + 1)
+    first = np.searchsorted(totals, levels - min(buffer or top, top), "left")
+    stop = np.searchsorted(totals, levels, "right")
+    return first, stop, np.concatenate([[0], np.cumsum(stop - first)])
+
+
+def build_lattice(buffers: Sequence[int | None], top: int) -> Lattice:
+    counts = np.zeros((0, 1), np.int32)
+    below = np.zeros((0, 1), np.int64)
+    totals = np.zeros(1, np.int64)
+    for buffer in buffers[:-1]:
+        first, stop, start = _spans(totals, buffer, top)
+        level = np.repeat(np.arange(top + 1), stop - first)
+        shift, own = start[:-1] - first, np.arange(len(level))
+        old = own - shift[level]
+        counts = np.vstack([counts[:, old], level - totals[old]], dtype=np.int32)
+        below = np.where(counts > 0, np.vstack([below[:, old], old]) + shift[level - 1], own)
+        totals = level
+    return Lattice(
+        np.ascontiguousarray(np.vstack([counts, totals]), dtype=np.int32),
+        np.ascontiguousarray(np.vstack([below, np.arange(len(totals))]), dtype=np.uint32),
+        *_spans(totals, buffers[-1], top),
+    )

@@ -1,0 +1,99 @@
+"""A checked model as the solvers see it: its queues, their load, and the conservation law."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qlib.core.results import Floats
+from qlib.polling.phase_type import PhaseType
+from qlib.polling.server import list_phases
+
+# A queue without arrivals is given this share of the traffic: too little to change any digit
+# elsewhere, and enough to tell how long a job would wait if one came.
+_TRACE = 1e-40
+
+
+@dataclass(frozen=True)
+class Queue:
+    arrival_rate: float
+    service: PhaseType
+    switchover: PhaseType
+    bernoulli: float
+    limit: int | None
+    buffer: int | None
+
+    @property
+    def load(self) -> float:
+        return self.arrival_rate * self.service.mean
+
+    def jobs_per_visit(self, served: int = 0) -> float:
+        """The mean number still to be served in a visit that never runs out of jobs."""
+        most, q = (self.limit or math.inf) - served, self.bernoulli
+        if q in (0, 1):
+            return most if q else 1
+        return -math.expm1(most * math.log(q)) / (1 - q)
+
+
+Queues = tuple[Queue, ...]
+
+
+def load(queues: Queues) -> float:
+    return math.fsum(queue.load for queue in queues)
+
+
+def switching_time(queues: Queues) -> float:
+    return math.fsum(queue.switchover.mean for queue in queues)
+
+
+def occupancy(queues: Queues) -> float:
+    """The least share of its time that the server needs to keep up, if no job is lost."""
+    cycle_rate = max(queue.arrival_rate / queue.jobs_per_visit() for queue in queues)
+    return load(queues) + cycle_rate * switching_time(queues)
+
+
+def occupancy_of_unbounded(queues: Queues) -> float:
+    """The occupancy if the finite buffers took no jobs: at 1 or more, the system is unstable."""
+    return occupancy(tuple(replace(q, arrival_rate=0) if q.buffer else q for q in queues))
+
+
+def with_traces(queues: Queues) -> Queues:
+    slowest = min(queue.arrival_rate for queue in queues if queue.arrival_rate)
+    return tuple(replace(q, arrival_rate=q.arrival_rate or _TRACE * slowest) for q in queues)
+
+
+def at_load(queues: Queues, new_load: float) -> Queues:
+    factor = new_load / load(queues)
+    return tuple(replace(queue, arrival_rate=queue.arrival_rate * factor) for queue in queues)
+
+
+def late_job_weights(queues: Queues) -> list[float]:
+    """By phase, the weights of the one term of the law that k-limited service leaves unknown."""
+    return [
+        1 - queues[p.queue].jobs_per_visit(p.job - 1) / queues[p.queue].jobs_per_visit()
+        if p.job > 1
+        else 0.0
+        for p in list_phases(queues)
+    ]
+
+
+def conservation_residual(queues: Queues, mean_wait: Floats, late_jobs: Floats) -> float | None:
+    """Left side over right side, less 1, of the pseudo-conservation law; None if jobs are lost.
+
+    Without switch-over times it is the paper's (3.9). ``late_jobs`` is, for each queue, the sum of
+    its phases' probabilities under ``late_job_weights``.
+    """
+    if any(queue.buffer for queue in queues):
+        return None
+    loads, rho = np.array([queue.load for queue in queues]), load(queues)
+    residual_service = sum(q.load * q.service.mean * (1 + q.service.scv) / 2 for q in queues)
+    left, right = loads @ (mean_wait / rho), residual_service / (1 - rho)
+    if switching := switching_time(queues):
+        cycle = switching / (1 - rho)
+        spread = sum((q.switchover.mean / switching) ** 2 * q.switchover.scv for q in queues)
+        cut_short = np.array([cycle * q.load / q.jobs_per_visit() for q in queues]) / rho
+        rates = np.array([queue.arrival_rate for queue in queues])
+        left += cycle * ((1 - loads) @ late_jobs) / rho - (cut_short * rates) @ mean_wait
+        right += switching * (1 + spread) / 2 + cycle * (rho - loads @ (loads / rho)) / 2
+        right += cut_short @ loads
+    return float(left / right - 1)

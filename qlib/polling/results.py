@@ -1,0 +1,148 @@
+"""What the polling model returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from qlib.core.batch_means import Simulation
+from qlib.core.results import Floats, Result, largest_relative_error
+from qlib.polling.queues import Queues, conservation_residual
+
+if TYPE_CHECKING:
+    from qlib.polling.series import PowerSeries
+
+_MEASURES = ("mean_wait", "std_wait", "overall_mean_wait", "mean_number", "loss_probability")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Measures(Result):
+    mean_wait: Floats
+    mean_wait_error: Floats
+    std_wait: Floats
+    std_wait_error: Floats
+    overall_mean_wait: float
+    overall_mean_wait_error: float
+    mean_number: Floats
+    mean_number_error: Floats
+    loss_probability: Floats
+    loss_probability_error: Floats
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PollingSolution(_Measures):
+    """The steady state of a polling system. Each measure ``x`` has its absolute ``x_error``.
+
+    Attributes
+    ----------
+    mean_wait : ndarray
+        For each queue, the mean time from a job's admission to the start of its service. At a
+        queue without arrivals it is the wait that a rare job would have.
+    std_wait : ndarray
+        The standard deviation of that time; NaN at a finite buffer, where (3.7) does not hold.
+    overall_mean_wait : float
+        The mean wait of all admitted jobs, (3.8).
+    mean_number : ndarray
+        The mean number of jobs at each queue, counting the one in service.
+    loss_probability : ndarray
+        The share of each queue's jobs that find its buffer full.
+    conservation_residual : float or None
+        Left side / right side − 1 of the conservation law (3.9), or of the pseudo-conservation law
+        if there are switch-over times. None if a buffer is finite. It exposes faults and rounding,
+        but can be far smaller than the error of a single wait.
+    series : PowerSeries or None
+        The coefficients, if the method was ``"series"``: ``series.at(load)`` reuses them.
+    """
+
+    conservation_residual: float | None
+    series: PowerSeries | None = None
+
+    _headline = (*_MEASURES, "conservation_residual")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PollingSimulation(_Measures, Simulation):
+    """The measures of :class:`PollingSolution`, simulated; ``std_wait`` is given at every queue."""
+
+    _headline = _MEASURES
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class OptimalSchedule(Result):
+    """The Bernoulli parameters with the least weighted sum of mean waits.
+
+    Attributes
+    ----------
+    bernoulli : ndarray
+        The best parameters found.
+    bernoulli_error : ndarray
+        How far each must move, alone, for the cost to rise by more than the error of the solves.
+        It is 1 for a parameter that makes no difference.
+    cost, cost_error : float
+        The weighted sum at those parameters, and its error.
+    mean_wait, mean_wait_error : ndarray
+        The mean waits there, and their errors.
+    """
+
+    bernoulli: Floats
+    bernoulli_error: Floats
+    cost: float
+    cost_error: float
+    mean_wait: Floats
+    mean_wait_error: Floats
+
+    _headline = ("bernoulli", "cost", "mean_wait")
+
+
+class Moments(NamedTuple):
+    """By queue, with L its jobs in waiting and λ its rate of arrivals, lost ones included."""
+
+    waiting: Floats  # E[L] / λ
+    pairs: Floats  # E[L(L - 1)] / λ²
+    admitted: Floats  # the share of jobs that are admitted
+    lost: Floats  # 1 - admitted, but accurate when it is small
+    late: Floats  # see conservation_residual
+
+
+def solution_from(queues: Queues, moments: Moments, errors: Moments, **fields: Any) -> Any:
+    """The waits that go with the moments of the queue lengths, by (3.7) and (3.8)."""
+    rates = np.array([queue.arrival_rate for queue in queues])
+    service = np.array([queue.service.mean for queue in queues])
+    finite = np.array([queue.buffer is not None for queue in queues])
+    with np.errstate(all="ignore"):  # a series that is too short may give anything
+        wait = moments.waiting / moments.admitted
+        wait_error = _quotient_error(wait, errors.waiting, moments.admitted, errors.admitted)
+        std = np.sqrt(np.maximum(moments.pairs - wait**2, 0))
+        variance_error = errors.pairs + (2 * abs(wait) + wait_error) * wait_error
+        std_error = np.fmin(variance_error / std, np.sqrt(variance_error))
+        shares = rates / rates.sum()
+        overall = shares @ moments.waiting / (shares @ moments.admitted)
+        overall_error = _quotient_error(
+            overall, shares @ errors.waiting, shares @ moments.admitted, shares @ errors.admitted
+        )
+        pairs = {
+            "mean_wait": (wait, wait_error),
+            "std_wait": (np.where(finite, np.nan, std), np.where(finite, np.nan, std_error)),
+            "overall_mean_wait": (float(overall), float(overall_error)),
+            "mean_number": (
+                rates * (moments.waiting + service * moments.admitted),
+                rates * (errors.waiting + service * errors.admitted),
+            ),
+            "loss_probability": (moments.lost, errors.lost),
+        }
+        residual = conservation_residual(queues, wait, moments.late)
+    for name, (value, error) in pairs.items():
+        fields[name], fields[f"{name}_error"] = value, error + abs(value) * 2**-50
+    worst = largest_relative_error(*((fields[name], fields[f"{name}_error"]) for name in pairs))
+    return PollingSolution(
+        relative_error=worst if np.isfinite(wait).all() else np.inf,
+        conservation_residual=residual,
+        **fields,
+    )
+
+
+def _quotient_error(quotient: Any, top_error: Any, bottom: Any, bottom_error: Any) -> Any:
+    margin = bottom - bottom_error
+    return np.where(margin > 0, (top_error + abs(quotient) * bottom_error) / margin, np.inf)

@@ -1,0 +1,175 @@
+"""A simulator of the polling system, written from its rules and from nothing in the solvers."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from qlib.core.batch_means import run_batches
+from qlib.core.errors import InputError
+from qlib.core.limits import require_memory
+from qlib.core.results import Floats, Ints, largest_relative_error
+from qlib.polling.queues import Queues, switching_time
+from qlib.polling.results import PollingSimulation
+
+_ARRIVED, _LOST, _STARTED, _WAITED, _SQUARED, _JOB_TIME = range(6)
+_NEVER = 2**62
+_MOST_IDLE_CYCLES = 1e4
+
+
+class _Rules(NamedTuple):
+    arrival_rates: Floats
+    bernoulli: Floats
+    limits: Ints
+    buffers: Ints
+    rates: Floats  # [time, phase]: the services of the queues, then their switch-overs
+    onward: Floats
+
+
+class _State(NamedTuple):
+    line: Floats  # [queue, place]: arrival times, in a ring
+    head: Ints
+    jobs: Ints  # with the one in service
+    due: Floats  # the next arrival at each queue, then the end of the server's task
+    server: Ints  # its queue; the jobs begun in this visit, or 0 while it is on its way there
+
+
+@njit(cache=True)
+def _draw(rng: Any, rates: Floats, onward: Floats) -> float:
+    time, phase = 0.0, 0
+    while rates[phase] > 0:
+        time += rng.exponential() / rates[phase]
+        if onward[phase] == 0 or (onward[phase] < 1 and rng.random() >= onward[phase]):
+            break
+        phase += 1
+    return time
+
+
+@njit(cache=True)
+def _run(
+    rng: Any, arrivals: int, rules: _Rules, state: _State, centre: Floats, tally: Floats
+) -> tuple[int, float]:
+    """Run for so many arrivals, or until a ring is full; return those left and the time taken."""
+    line, head, jobs, due, server = state
+    s, places, now = len(jobs), line.shape[1], 0.0
+    h, begun = server
+    never_moves = not rules.rates[s:].any()
+    while arrivals:
+        event = np.argmin(due)
+        for j in range(s):
+            tally[_JOB_TIME, j] += jobs[j] * (due[event] - now)
+        now = due[event]
+        if event < s:
+            if jobs[event] == places:
+                break
+            arrivals -= 1
+            tally[_ARRIVED, event] += 1
+            due[event] = now + rng.exponential() / rules.arrival_rates[event]
+            if jobs[event] == rules.buffers[event]:
+                tally[_LOST, event] += 1
+            else:
+                line[event, (head[event] + jobs[event]) % places] = now
+                jobs[event] += 1
+            if due[s] < np.inf:
+                continue
+            h = event  # the server was at rest
+
+        serves = jobs[h] > 0
+        if begun:
+            jobs[h] -= 1
+            head[h] = (head[h] + 1) % places
+            serves = jobs[h] > 0 and begun < rules.limits[h] and rng.random() < rules.bernoulli[h]
+        if serves:
+            begun += 1
+            wait = now - line[h, head[h]]
+            tally[_STARTED, h] += 1
+            tally[_WAITED, h] += wait
+            tally[_SQUARED, h] += (wait - centre[h]) ** 2
+            due[s] = now + _draw(rng, rules.rates[h], rules.onward[h])
+        else:
+            rests = never_moves and not jobs.any()
+            due[s] = np.inf if rests else now + _draw(rng, rules.rates[s + h], rules.onward[s + h])
+            h, begun = (h + 1) % s, 0
+    server[0], server[1] = h, begun
+    # Each call starts its clock at 0, so that waits keep their digits in a long run.
+    line -= now
+    due -= now
+    return arrivals, now
+
+
+def _rules(queues: Queues) -> _Rules:
+    times = [queue.service for queue in queues] + [queue.switchover for queue in queues]
+    rates, onward = np.zeros((2, len(times), max(len(time.rates) for time in times)))
+    for i, time in enumerate(times):
+        rates[i, : len(time.rates)], onward[i, : len(time.onward)] = time.rates, time.onward
+    return _Rules(
+        np.array([queue.arrival_rate for queue in queues]),
+        np.array([queue.bernoulli for queue in queues]),
+        np.array([min(queue.limit or _NEVER, _NEVER) for queue in queues]),
+        np.array([min(queue.buffer or _NEVER, _NEVER) for queue in queues]),
+        rates,
+        onward,
+    )
+
+
+class _Run:
+    def __init__(self, queues: Queues) -> None:
+        self.rules, s = _rules(queues), len(queues)
+        self.state: _State | None = None
+        self.so_far = np.zeros((6, s))
+        # An idle server still goes round, so a call is kept short enough for Ctrl-C.
+        idle = self.rules.arrival_rates.sum() * switching_time(queues)
+        self.stride = math.ceil(1e6 * min(idle or 1, 1))
+        if 0 < idle < 1 / _MOST_IDLE_CYCLES:
+            raise InputError(
+                f"the server would go round about {1 / idle:.2g} times for each job, too often to "
+                "simulate: set switchover_times this short to 0, or use solve()"
+            )
+
+    def _start(self, rng: np.random.Generator) -> _State:
+        rates = self.rules.arrival_rates
+        due = [rng.exponential() / rate if rate else np.inf for rate in rates]
+        head, jobs = np.zeros((2, len(rates)), np.int64)
+        return _State(
+            np.zeros((len(rates), 64)), head, jobs, np.array([*due, 0]), np.zeros(2, np.int64)
+        )
+
+    def advance(self, rng: np.random.Generator, arrivals: int) -> dict[str, tuple[Any, Any]]:
+        state = self.state or self._start(rng)
+        tally, elapsed = np.zeros_like(self.so_far), 0.0
+        # Squares about the mean so far make the variance a plain average, as batch means needs.
+        centre = self.so_far[_WAITED] / np.maximum(self.so_far[_STARTED], 1)
+        while arrivals:
+            asked = min(arrivals, self.stride)
+            left, time = _run(rng, asked, self.rules, state, centre, tally)
+            arrivals, elapsed = arrivals - asked + left, elapsed + time
+            if left:
+                require_memory(
+                    4 * state.line.nbytes, f"a queue of {state.jobs.max():,} jobs", "a lower load"
+                )
+                state = state._replace(line=np.tile(state.line, 2))
+        self.state = state
+        self.so_far += tally
+        return {
+            "mean_wait": (tally[_WAITED], tally[_STARTED]),
+            "variance": (tally[_SQUARED], tally[_STARTED]),
+            "overall_mean_wait": (tally[_WAITED].sum(), tally[_STARTED].sum()),
+            "mean_number": (tally[_JOB_TIME], elapsed),
+            "loss_probability": (tally[_LOST], tally[_ARRIVED]),
+        }
+
+
+def simulate(queues: Queues, **options: Any) -> PollingSimulation:
+    fields = run_batches(_Run(queues).advance, **options)
+    variance, half_width = fields.pop("variance"), fields.pop("variance_error")
+    std = np.sqrt(variance)
+    fields |= {
+        "std_wait": std,
+        "std_wait_error": std - np.sqrt(np.maximum(variance - half_width, 0)),
+    }
+    cannot_lose = [queue.buffer is None or queue.arrival_rate == 0 for queue in queues]
+    fields["loss_probability"][cannot_lose] = fields["loss_probability_error"][cannot_lose] = 0
+    pairs = [(fields[name], fields[f"{name}_error"]) for name in PollingSimulation._headline]
+    fields["relative_error"] = largest_relative_error(*pairs)
+    return PollingSimulation(**fields)
