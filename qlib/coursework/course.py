@@ -2,9 +2,11 @@
 
 import copy
 import json
+import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -33,7 +35,7 @@ c.Execute.timeout = 180
 def set_coursework(notebook: str, roster: Path, seed: int, out: Path) -> str:
     """Set the assignment in ``out``, or add students to it, and say what was done."""
     if find_spec("nbgrader") is None:
-        raise QlibError("coursework needs nbgrader: in the checkout, pip install '.[teach]'")
+        raise QlibError("coursework needs nbgrader: in the checkout, pip install -e '.[teach]'")
     assignment = paper_name(notebook)
     students = read_roster(roster)
     master = out / "source" / assignment / f"{assignment}.ipynb"
@@ -47,7 +49,7 @@ def set_coursework(notebook: str, roster: Path, seed: int, out: Path) -> str:
     # The key comes first: no notebook may exist that cannot be graded.
     write_key(path, key)
     report = [
-        f"{len(students)} notebooks are in {out / 'students'}; hand out nothing else.",
+        f"Students: {len(students)}. Hand out their folders in {out / 'students'}, and nothing else.",
         f"The answer key is {path.with_suffix('.csv')}",
     ]
     for student in students:
@@ -61,7 +63,7 @@ def set_coursework(notebook: str, roster: Path, seed: int, out: Path) -> str:
 def _source(notebook: str, assignment: str, master: Path) -> bytes:
     """The assignment with its solutions: the given file, else the course's copy, else ours."""
     given = find_notebook(notebook)
-    if _is_assignment(given):
+    if given.parent != NOTEBOOKS and _is_assignment(given):
         if master.exists() and master.read_bytes() != given.read_bytes():
             raise InputError(
                 f"{master} exists and differs from {given}: edit that copy, or delete it first"
@@ -116,7 +118,10 @@ def _extended_key(path: Path, assignment: str, seed: int, roster: list[Student])
 def _without_solutions(out: Path, assignment: str) -> NotebookNode:
     """Let nbgrader record the tests in its gradebook, and clear the solutions and hidden tests."""
     command = [sys.executable, "-m", "nbgrader", "generate_assignment", assignment, "--force"]
-    run = subprocess.run(command, cwd=out, capture_output=True, text=True, check=False)
+    # nbgrader calls alembic by name, and our environment may not be the active one.
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")])
+    environment = os.environ | {"PATH": path}
+    run = subprocess.run(command, cwd=out, env=environment, capture_output=True, text=True)
     release = out / "release" / assignment
     if run.returncode != 0 or not release.is_dir():
         raise QlibError(f"nbgrader could not generate the assignment:\n{run.stderr}")

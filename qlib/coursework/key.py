@@ -1,7 +1,5 @@
 """The instructor's answer key. docs/teaching.md describes the format, which later releases read."""
 
-import csv
-import io
 import json
 from pathlib import Path
 from typing import Any
@@ -29,18 +27,14 @@ def read_key(path: Path) -> dict[str, Any]:
 
 def write_key(path: Path, key: dict[str, Any]) -> None:
     """The key itself, and beside it the same as a table for people to read."""
+    # Here, since a student's notebook loads this module and has no use for sweeps.
+    from qlib.sweeps.table import as_csv
+
     write_atomically(path, json.dumps(key, indent=1, ensure_ascii=False) + "\n")
     rows = [
-        {"id": student, "name": _inert(entry["name"])} | entry["parameters"] | entry["answers"]
+        {"id": student, "name": entry["name"]} | entry["parameters"] | entry["answers"]
         for student, entry in key["students"].items()
     ]
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list({name: None for row in rows for name in row}))
-    writer.writeheader()
-    writer.writerows(rows)
-    # The mark makes Excel read the names as UTF-8.
-    write_atomically(path.with_suffix(".csv"), text.getvalue().encode("utf-8-sig"))
-
-
-def _inert(text: str) -> str:
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
+    names = {name: None for row in rows for name in row}
+    columns = {name: [str(row.get(name, "")) for row in rows] for name in names}
+    write_atomically(path.with_suffix(".csv"), as_csv(columns))
