@@ -1,6 +1,6 @@
 """A sweep of 10,000 small cases, beside a script that only solves them.
 
-``python -m benchmarks.sweeps kernels`` runs 100 notebooks at once instead (it needs about 20 GB).
+``python -m benchmarks.sweeps kernels`` runs 100 notebooks at once instead (it needs about 12 GB).
 """
 
 import csv
@@ -28,6 +28,13 @@ start = time.perf_counter()
 losses = [solve(i).loss_probability for i in range(int(sys.argv[1]))]
 print(json.dumps([time.perf_counter() - start, losses]))
 """
+_WAIT_FOR_ALL = """
+import json, os, time
+open(os.path.join({folder!r}, str(x)), "w").close()
+while len(os.listdir({folder!r})) < {count}:
+    time.sleep(1)
+display(x, metadata={{"qlib_answer": json.dumps(dict(echo=x))}})
+"""
 
 
 def _write_grid(path: Path, cases: int) -> None:
@@ -36,12 +43,12 @@ def _write_grid(path: Path, cases: int) -> None:
     path.write_text(header + "".join(lines))
 
 
-def _sweep(target: str, cases: int, folder: Path, *options: str) -> Path:
+def _sweep(cases: int, folder: Path) -> Path:
     grid, out = folder / f"{cases}.csv", Path(tempfile.mkdtemp(dir=folder))
     if not grid.exists():
         _write_grid(grid, cases)
-    command = [sys.executable, "-m", "qlib", "sweep", target, str(grid), "--out", str(out)]
-    subprocess.run([*command, *options], check=True, stdout=subprocess.DEVNULL)
+    command = [sys.executable, "-m", "qlib", "sweep", "retrial", str(grid), "--out", str(out)]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     return out / "results.csv"
 
 
@@ -58,11 +65,11 @@ def _bare(cases: int) -> tuple[float, list[float]]:
 def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        assert _losses(_sweep("retrial", _CASES, folder)) == _bare(_CASES)[1]
+        assert _losses(_sweep(_CASES, folder)) == _bare(_CASES)[1]
         solves = min(_bare(_CASES)[0] for _ in range(5))
         script = best_time(lambda: _bare(_CASES), budget=6)
-        whole = best_time(lambda: _sweep("retrial", _CASES, folder), budget=8)
-        start_up = best_time(lambda: _sweep("retrial", 2, folder), budget=6)
+        whole = best_time(lambda: _sweep(_CASES, folder), budget=8)
+        start_up = best_time(lambda: _sweep(2, folder), budget=6)
     shared = {"target": 2, "at_most": True, "agreement": "every digit"}
     yield Row(
         work="A sweep of 10,000 small cases, less its start-up (a sweep of two)",
@@ -81,10 +88,21 @@ def rows() -> Iterator[Row]:
 
 
 def kernels(count: int = 100) -> None:
-    """Any collision of ports would fail a case, or give it another's answer."""
+    """No kernel answers until all are up. A collision would fail a case, or swap two answers."""
+    import nbformat
+
+    from qlib import sweep
+
     with tempfile.TemporaryDirectory() as scratch:
-        results = _sweep("03", count, Path(scratch), "--workers", str(count))
-        assert _losses(results) == _bare(count)[1]
+        work = _WAIT_FOR_ALL.format(folder=tempfile.mkdtemp(dir=scratch), count=count)
+        cells = [nbformat.v4.new_code_cell(source) for source in ("x = -1", work)]
+        cells[0].metadata.tags = ["parameters"]
+        metadata = {"kernelspec": {"name": "python3", "display_name": "", "language": "python"}}
+        path = Path(scratch, "together.ipynb")
+        nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=metadata), path)
+        frame = sweep(path, {"x": range(count)}, workers=count, timeout=1800)
+    assert set(frame.status) == {"ok"}, set(frame.message)
+    assert list(frame.echo) == list(range(count))
     print(f"{count} notebooks ran at once, and each gave its own case's answer.")
 
 

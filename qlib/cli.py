@@ -21,6 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for command in _COMMANDS:
         command.register(commands)
     arguments = parser.parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        # A pipe on Windows may have no Greek letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return arguments.run(arguments)
     except (QlibError, OSError) as error:

@@ -44,8 +44,7 @@ def run(arguments: Namespace) -> int:
 
     options = (arguments.task, arguments.workers, arguments.timeout, arguments.scheduler)
     plan = Sweep(arguments.target, arguments.grid, *options)
-    if carried := [name for name in plan.columns if name not in plan.target.parameters]:
-        print(f"Not parameters, so only carried through: {', '.join(carried)}", flush=True)
+    _announce(plan)
     with closing(plan.open(arguments.out)) as folder:
         try:
             plan.run(folder)
@@ -64,6 +63,23 @@ def run(arguments: Namespace) -> int:
             folder.write(PLOT, png(draw(plan.frame(), x, y, plan.target.parameters), 150))
             print(f"The plot is {arguments.out / PLOT}")
     return 0 if all_answered else 1
+
+
+def _announce(plan: "Sweep") -> None:
+    """Say what the grid leaves without effect or unsaid, in case that is not what was meant."""
+    from qlib.inputs.values import write_value
+    from qlib.sweeps.notebooks import NotebookTarget
+
+    parameters = plan.target.parameters
+    if carried := [name for name in plan.columns if name not in parameters]:
+        print(f"Not parameters, so only carried through: {', '.join(carried)}", flush=True)
+    left = [
+        f"{name}={write_value(found.default)}"
+        for name, found in parameters.items()
+        if found.default is not None and any(name not in entry.values for entry in plan.entries)
+    ]
+    if left and isinstance(plan.target, NotebookTarget):
+        print(f"Where the grid is silent, the notebook has: {', '.join(left)}", flush=True)
 
 
 def _report(plan: "Sweep", out: Path) -> bool:

@@ -19,9 +19,12 @@ _SECONDS_BETWEEN_COUNTS = 2
 
 # On a Dask worker: the processes of each sweep that it serves.
 _CREWS: dict[str, Crew] = {}
+_ENDED: set[str] = set()
 
 
 def _run_chunk(sweep_id: str, job: Job, wanted: dict[str, str], cases: list[Case]) -> list[Outcome]:
+    if sweep_id in _ENDED:
+        return []
     if sweep_id not in _CREWS:
         found = versions()
         if differing := {
@@ -38,6 +41,7 @@ def _run_chunk(sweep_id: str, job: Job, wanted: dict[str, str], cases: list[Case
 
 
 def _dismiss(sweep_id: str) -> None:
+    _ENDED.add(sweep_id)
     if crew := _CREWS.pop(sweep_id, None):
         crew.dismiss()
 

@@ -13,7 +13,8 @@ from qlib.inputs.calls import unknown_name
 from qlib.inputs.tables import Row, Table, column_key, read_table
 from qlib.inputs.values import write_value
 from qlib.sweeps.crossing import cross, read_yaml, require_size
-from qlib.sweeps.notebooks import FIXED, NotebookTarget
+from qlib.sweeps.models import MODELS, ModelTarget
+from qlib.sweeps.notebooks import FIXED
 from qlib.sweeps.targets import Target
 
 # A column whose name starts like this is never taken for a misspelt parameter.
@@ -75,8 +76,9 @@ def _check_carried(column: str, table: Table, target: Target, crossed: bool) -> 
     if _LABEL.match(key):
         return
     near = [name for name in target.parameters if _resembles(key, name, name in table.columns)]
-    of_model = target.model_parameters if isinstance(target, NotebookTarget) else ()
-    if near or crossed or key in map(column_key, of_model):
+    # Another model's parameter, such as servers in a retrial grid, was meant to have an effect.
+    elsewhere = (column_key(name) for model in MODELS for name in ModelTarget(model).parameters)
+    if near or crossed or key in elsewhere:
         near.sort(key=lambda name: -_likeness(key, name))
         error = unknown_name(column, target.name, target.parameters, near[0] if near else None)
         raise InputError(f"{error} To carry it to the results, name it 'note_{column}'.")

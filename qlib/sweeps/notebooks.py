@@ -49,7 +49,7 @@ class NotebookTarget:
         self._parameters_cell = tagged[0]
 
     @cached_property
-    def model_parameters(self) -> dict[str, Parameter]:
+    def _model_parameters(self) -> dict[str, Parameter]:
         """Found from the set-up cell, so that a renamed copy of a notebook works too."""
         paper = re.search(rf"Paper\(\W*({'|'.join(PAPERS)})", self.source)
         name = paper[1] if paper else self.name
@@ -58,7 +58,7 @@ class NotebookTarget:
     @cached_property
     def declared(self) -> dict[str, Parameter]:
         """The parameters cell: its defaults and comments, with the types of the paper's model."""
-        typed = self.model_parameters
+        typed = self._model_parameters
         return {
             name: Parameter(
                 name, typed[name].annotation if name in typed else _type_of(value), value, comment

@@ -27,7 +27,8 @@ def draw(frame: pd.DataFrame, x: str, y: str, parameters: Collection[str]) -> Fi
     others = [
         name for name in rows if name in parameters and x not in (name, *_entries(rows, name))
     ]
-    rows = rows.assign(**{k: v for name in rows for k, v in _entries(rows, name).items()})
+    entries = {key: column for name in rows for key, column in _entries(rows, name).items()}
+    rows = rows.assign(**{key: column for key, column in entries.items() if key not in rows})
     measures = [
         name for name in rows if re.fullmatch(rf"{re.escape(y)}(_\d+)*(_lower|_upper)?", name)
     ]
@@ -43,7 +44,10 @@ def draw(frame: pd.DataFrame, x: str, y: str, parameters: Collection[str]) -> Fi
     rows = rows.sort_values(x, kind="stable") if numeric else rows
     across = rows[x] if numeric else rows[x].map(_label)
     figure, axes = new_figure(size=(8.0, 4.5))
-    for setting, line in _lines(rows, x, [name for name in others if name != y]):
+    others = sorted(set(others) - {y}, key=lambda name: (rows[name].map(_label).nunique(), name))
+    # A result on the X axis traces a curve as the parameter with the most values changes.
+    traced = others and numeric and rows[x].is_unique and x not in (*parameters, *entries)
+    for setting, line in _lines(rows, others.pop() if traced else x, others):
         for measure in measures:
             if line[measure].notna().any():
                 axes.errorbar(

@@ -43,7 +43,7 @@ class _Worker:
             stdout=subprocess.PIPE,
             env=environment,
             preexec_fn=die_with_parent,
-            start_new_session=True,
+            process_group=0,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         self.begun = False

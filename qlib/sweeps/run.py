@@ -114,10 +114,11 @@ class Sweep:
 
         def record(outcomes: Iterable[tuple[str, Outcome]]) -> None:
             nonlocal next_save, next_table
+            before = len(self._unsaved)
             self._unsaved.update(outcomes)
+            bar.update(len(self._unsaved) - before)
             if not self._unsaved or (now := time.monotonic()) < next_save:
                 return
-            bar.update(len(self._unsaved))
             self._save(folder)
             next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
             if now > next_table:
@@ -194,7 +195,14 @@ class Sweep:
             ]
             for name in self.columns
         }
-        return pd.DataFrame(self._table(inputs, float))
+        columns = self._table(inputs, float)
+        # Beside empty cells pandas would make floats of long seeds, and lose their digits.
+        long = {
+            name: pd.Series(cells, dtype=object)
+            for name, cells in columns.items()
+            if any(isinstance(cell, int) and cell > 2**53 for cell in cells)
+        }
+        return pd.DataFrame(columns | long)
 
 
 def sweep(

@@ -18,10 +18,12 @@ def find_target(wanted: str | Path | type) -> Target:
         if text.lower() in (name, class_name.lower()):
             return ModelTarget(name)
     try:
-        return NotebookTarget(find_notebook(text))
+        path = find_notebook(text)
     except InputError:
-        if text.endswith(".ipynb") or text in PAPERS:
+        if text.endswith(".ipynb"):
             raise
+    else:
+        return NotebookTarget(path)
     raise InputError(
         f"there is no model or notebook {text!r}.{checks.suggestion(text, [*MODELS, *PAPERS])} "
         f"The models are {', '.join(MODELS)}; a notebook is given by its number, name or path."

@@ -111,7 +111,7 @@ def serve() -> None:
         threading.Thread(target=_leave_with_parent, daemon=True).start()
     try:
         _work(inbox, outbox)
-    except (EOFError, BrokenPipeError):
+    except (EOFError, OSError):  # The sweep has gone.
         os._exit(0)
 
 

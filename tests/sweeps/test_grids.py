@@ -6,6 +6,7 @@ import pytest
 from references.sweeping import SMALL, case
 
 from qlib import InputError, RetrialQueue, TooLargeError
+from qlib.sweeps.models import ModelTarget
 from qlib.sweeps.run import Sweep
 
 HEADER = "name,servers,customers,needs,probabilities,service_rates,think_rate\n"
@@ -101,11 +102,17 @@ def test_a_misspelt_column_is_refused(column, meant):
 
 
 @pytest.mark.parametrize("column", ["name", "Notes", "id", "load", "author", "note_speed"])
-@pytest.mark.parametrize("target", ["multiserver", "02"])
+@pytest.mark.parametrize("target", ["multiserver", "retrial", "priority", "polling"])
 def test_other_columns_are_carried(column, target):
-    (entry,) = Sweep(target, [CASES[0] | {column: "007"}]).entries
+    required = dict.fromkeys(ModelTarget(target).required, 1)
+    (entry,) = Sweep(target, [required | {column: "007"}]).entries
     assert entry.cells[column] == "007"
     assert column not in entry.case
+
+
+def test_another_model_s_parameter_is_not_ignored():
+    with pytest.raises(InputError, match="retrial has no parameter 'buffers'"):
+        Sweep("retrial", [case(1, buffers=3)])
 
 
 def test_a_missing_column_and_a_wrong_target():

@@ -20,7 +20,7 @@ GRID = [
     case(0.9, name="../../first", status="draft", throughput="measured"),
     case(-1, name="negative"),
     case("=1+1", name="unreadable"),
-    case(0.5, name="simulated", task="simulate", seed=7, batch_size=2000),
+    case(0.5, name="simulated", task="simulate", seed=2**60 + 1, batch_size=2000),
     case(0.99, name="hasty", task="simulate", seed=1, batch_size=5, primary_capacity=500),
     case(0.9, name="whole", method="whole"),
     case(1, name="huge", primary_capacity=10**6, orbit_capacity=10**6),
@@ -52,7 +52,7 @@ def test_every_digit_is_the_library_s(swept):
     frame, out = swept
     assert frame.loss_probability["again"] == loss(0.9)
     assert float(read_results(out)[0]["loss_probability"]) == loss(0.9)
-    simulated = RetrialQueue(**case(0.5)).simulate(seed=7, batch_size=2000)
+    simulated = RetrialQueue(**case(0.5)).simulate(seed=2**60 + 1, batch_size=2000)
     assert frame.mean_wait_error["simulated"] == simulated.mean_wait_error
     assert frame.arrival_rate.dtype == frame.mean_wait.dtype == float
 
@@ -79,7 +79,8 @@ def test_versions_and_seeds_are_recorded(swept):
     record = json.loads((swept[1] / "sweep.json").read_text())
     assert record["format"] == 1
     assert record["versions"]["qlib"] == qlib.__version__
-    assert record["seeds"] == {"4": 7, "5": 1}
+    assert record["seeds"] == {"4": 2**60 + 1, "5": 1}
+    assert swept[0].seed["simulated"] == 2**60 + 1
     assert record["rows"] == {"ok": 9, "error": 3, "warning": 1}
 
 
@@ -132,6 +133,8 @@ def test_a_plot_has_a_line_for_each_setting_and_class():
     ]
     assert lines[2][0].get_xydata().tolist() == [[2, 0.5], [4, 1], [6, 1.5]]
     assert [line.has_yerr for line in lines] == [True, False, True, False]
+    frame["throughput"] = frame.moves_with_x + frame.servers / 10
+    assert len(draw(frame, "throughput", "mean_wait_0", parameters).axes[0].containers) == 2
     with pytest.raises(InputError, match="cannot plot 'rate'"):
         draw(frame, "rate", "mean_wait", parameters)
 
