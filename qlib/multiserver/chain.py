@@ -1,10 +1,11 @@
 """The exact chain, with admission applied one customer at a time.
 
 A departure can admit many combinations of customers, so the rate matrix is far denser than the
-lattice. Here a transition leads instead to a *test*, a node that takes no time: "the head of the
-queue at point c is of class j or later; is it of class j?" If so the customer enters, and the
-first test of the point above follows. If not, the next test of c follows, until no class is left
-that fits, and the chain rests in c. There is one test for each edge of the lattice.
+lattice. Here an event leads instead to a *stop*, a point of the lattice at which no time passes.
+There the head of the queue is tested against each class that fits, from the smallest: "given that
+it is of class j or later, is it of class j?" On a yes it enters, and the chain moves to the stop
+above. If every answer is no, the chain rests. A product with the rate matrix therefore costs one
+test for each edge of the lattice.
 """
 
 from dataclasses import dataclass
@@ -18,16 +19,20 @@ from qlib.core.results import Floats, Ints
 from qlib.multiserver.classes import Classes
 from qlib.multiserver.lattice import Indices, Lattice
 
+# Unsigned indices spare compiled code a test for negative ones.
+Index = np.uint32
+
 
 class Graph(NamedTuple):
-    """Nodes are the states, then the tests. A test leads only to states and to later tests."""
+    """Stops by level and then by point, so that an admission always leads to a later stop."""
 
-    start: Indices  # the events of state i are at start[i]:start[i + 1]
-    target: Indices
+    rest: Indices  # the state in which each stop rests, or -1 if every class fits
+    test_start: Any  # a stop's test of class j is number test_start[stop] + j
+    if_yes: Any  # the stop to which each test leads
+    event_start: Any  # the events that lead to a stop, from here to the next stop's
+    source: Any  # the state that each event leaves
+    skipped: Any  # the tests that it skips, since its head of queue is known not to be so small
     rate: Floats
-    tested: Indices  # the class that each test asks about
-    if_yes: Indices
-    if_no: Indices
     chance_yes: Floats  # by class
     chance_no: Floats
 
@@ -39,6 +44,7 @@ class Chain:
     graph: Graph
     level_start: Ints
     point: Indices
+    stop: Ints  # of each state
 
     @property
     def n_states(self) -> int:
@@ -46,8 +52,11 @@ class Chain:
 
     def block(self, rows: slice, columns: slice) -> Floats:
         """The rates from ``rows`` as a dense matrix; ``columns`` must hold all that they reach."""
-        block = np.zeros((rows.stop - rows.start, columns.stop - columns.start))
-        _expand(*self.graph, rows.start, columns.start, np.zeros(len(self.graph.tested)), block)
+        first = self.stop[columns.start - 1] + 1 if columns.start else 0
+        block = np.empty((rows.stop - rows.start, columns.stop - columns.start))
+        x, out, work = np.zeros(self.n_states), np.empty(self.n_states), np.empty(self.stop[-1] + 1)
+        last = self.stop[columns.stop - 1] + 1
+        _expand(self.graph, first, last, rows.start, columns.start, x, work, out, block)
         return block
 
 
@@ -63,172 +72,149 @@ def build_chain(
     """The chain on levels 0 to ``top``; with no ``arrival_rates``, the single node's one level."""
     levels = [top] if arrival_rates is None else range(top + 1)
     passable = lattice.idle < 2 * classes.largest_need
-    members, passed = [], []
+    members, stops, n_tests = [], [], 0
     for level in levels:
-        members.append(level_points(classes, lattice, level))
         waiting = level - lattice.count.astype(np.int64)
-        passed.append(np.flatnonzero((waiting == 1) | ((waiting > 1) & passable)))
-    level_start = np.cumsum([0, *map(len, members)])
-    test_start = np.cumsum([0, *(lattice.fitting[points].sum() for points in passed)])
-    point = np.concatenate(members).astype(np.int32)
-    n_states, n_tests = len(point), int(test_start[-1])
-    events = lattice.down_start[point + 1] - lattice.down_start[point]
-    if arrival_rates is not None:
-        events[: level_start[-2]] += 1
-    n_events = int(events.sum())
-    if max(n_events, n_states + n_tests) >= 2**31:
-        raise TooLargeError(f"a chain of {n_states:,} states is too large. Try simulate().")
+        members.append(level_points(classes, lattice, level))
+        stops.append(np.flatnonzero((waiting >= 0) & ((waiting <= 1) | passable)))
+        n_tests += int(lattice.fitting[stops[-1]].sum())  # at the most
+    level_start, stop_start = (np.cumsum([0, *map(len, part)]) for part in (members, stops))
+    n_events = n_tests + (0 if arrival_rates is None else level_start[-1])
+    if max(n_events, stop_start[-1]) >= 2**31:
+        raise TooLargeError(f"a chain of {level_start[-1]:,} states is too large. Try simulate().")
     graph = Graph(
-        start=np.concatenate([[0], events.cumsum()]).astype(np.int32),
-        target=np.empty(n_events, np.int32),
-        rate=np.empty(n_events),
-        tested=np.empty(n_tests, np.int32),
-        if_yes=np.empty(n_tests, np.int32),
-        if_no=np.empty(n_tests, np.int32),
+        rest=np.empty(stop_start[-1], np.int32),
+        test_start=np.zeros(stop_start[-1] + 1, Index),
+        if_yes=np.empty(n_tests, Index),
+        event_start=np.zeros(stop_start[-1] + 1, Index),
+        source=np.zeros(n_events, Index),
+        skipped=np.empty(n_events, Index),
+        rate=np.zeros(n_events),
         chance_yes=classes.probabilities / classes.tails[:-1],
         chance_no=classes.tails[1:] / classes.tails[:-1],
     )
 
-    def nodes_of(i: int) -> Indices:
-        """For each point, on the i-th level: its state, its first node, and its number of tests."""
-        nodes = np.zeros((len(lattice.count), 3), np.int32)
-        _link_tests(
-            members[i], passed[i], level_start[i], n_states + test_start[i], nodes, lattice, graph
-        )
-        return nodes
+    def numbers(points: list[Any], start: Ints, i: int) -> Indices:
+        """The number of each point among the i-th level's states or stops, or else -1."""
+        number = np.full(len(lattice.count), -1, np.int32)
+        if 0 <= i < len(points):
+            number[points[i]] = np.arange(start[i], start[i + 1])
+        return number
 
-    below = here = nodes_of(0)
+    below, here = numbers(members, level_start, -1), numbers(members, level_start, 0)
     for i, level in enumerate(levels):
-        above, arrival_rate = here, -1.0
-        if arrival_rates is not None and level < top:
-            above, arrival_rate = nodes_of(i + 1), float(arrival_rates[level])
-        _link_states(
-            members[i], level_start[i], level, classes.rates, arrival_rate, below, above,
-            lattice, graph,
+        # Departures come from the level above, or from the single node's own level.
+        above, leaving, arrival_rate = here, level, 0.0
+        if arrival_rates is not None:
+            above, leaving = numbers(members, level_start, i + 1), level + 1
+            arrival_rate = float(arrival_rates[level - 1]) if level else 0.0
+        stop_of = numbers(stops, stop_start, i)
+        _link_tests(lattice, graph, level, stops[i], stop_of, here)
+        _link_departures_and_arrival(
+            lattice, graph, level, stops[i], stop_of, leaving, above, classes.rates, below,
+            arrival_rate,
         )  # fmt: skip
         below, here = here, above
-    return Chain(graph, level_start, point)
+    point = np.concatenate(members).astype(np.int32)
+    return Chain(graph, level_start, point, np.flatnonzero(graph.rest >= 0))
 
 
 @njit(cache=True)
-def _link_tests(
-    members: Any, passed: Any, state: int, node: int, nodes: Any, lattice: Any, graph: Any
-) -> None:
-    n_states, last_class = len(graph.start) - 1, len(graph.chance_yes) - 1
-    for i in range(len(members)):
-        nodes[members[i], 0] = nodes[members[i], 1] = state + i
-    for c in passed:
-        if lattice.fitting[c] > 0:
-            nodes[c, 1], nodes[c, 2] = node, lattice.fitting[c]
-            node += lattice.fitting[c]
-    for c in passed:
-        for j in range(nodes[c, 2]):
-            test = nodes[c, 1] + j - n_states
-            graph.tested[test] = j
-            graph.if_yes[test] = nodes[lattice.up[lattice.up_start[c] + j], 1]
-            if j == last_class:  # "no" has chance 0, and c is not a state
-                graph.if_no[test] = graph.if_yes[test]
-            else:
-                graph.if_no[test] = nodes[c, 1] + j + 1 if j + 1 < nodes[c, 2] else nodes[c, 0]
+def _link_tests(lattice: Any, graph: Any, level: int, points: Any, stop_of: Any, here: Any) -> None:
+    for c in points:
+        stop = stop_of[c]
+        graph.rest[stop] = here[c]
+        tests, first = lattice.fitting[c] if lattice.count[c] < level else 0, graph.test_start[stop]
+        for j in range(tests):
+            graph.if_yes[first + j] = stop_of[lattice.up[lattice.up_start[c] + j]]
+        graph.test_start[stop + 1] = first + tests
 
 
 @njit(cache=True)
-def _link_states(
-    members: Any,
-    first_state: int,
-    level: int,
-    rates: Any,
-    arrival_rate: float,
-    below: Any,
-    above: Any,
+def _link_departures_and_arrival(
     lattice: Any,
     graph: Any,
+    level: int,
+    points: Any,
+    stop_of: Any,
+    leaving: int,
+    above: Any,
+    rates: Any,
+    below: Any,
+    arrival_rate: float,
 ) -> None:
-    event = graph.start[first_state]
-    for c in members:
-        # A customer who waits is known not to fit, so the tests of smaller classes are skipped.
-        skipped = lattice.fitting[c] if lattice.count[c] < level else 0
-        for edge in range(lattice.down_start[c], lattice.down_start[c + 1]):
-            d = lattice.down[edge]
-            graph.target[event] = below[d, 1] + skipped if skipped < below[d, 2] else below[d, 0]
-            graph.rate[event] = lattice.down_count[edge] * rates[lattice.down_class[edge]]
+    for d in points:
+        event = np.int64(graph.event_start[stop_of[d]])
+        for r in range(lattice.fitting[d]):
+            edge = lattice.up_start[d] + r
+            c = lattice.up[edge]
+            if above[c] >= 0:
+                graph.source[event], graph.rate[event] = above[c], lattice.up_count[edge] * rates[r]
+                graph.skipped[event] = lattice.fitting[c] if lattice.count[c] < leaving else 0
+                event += 1
+        if below[d] >= 0:
+            graph.source[event], graph.rate[event] = below[d], arrival_rate
+            graph.skipped[event] = lattice.fitting[d] if lattice.count[d] < level - 1 else 0
             event += 1
-        if arrival_rate >= 0:
-            graph.target[event] = above[c, 1] if lattice.count[c] == level else above[c, 0]
-            graph.rate[event] = arrival_rate
-            event += 1
+        graph.event_start[stop_of[d] + 1] = event
 
 
 @njit(cache=True)
-def push(graph: Any, x: Any, work: Any, out: Any) -> None:
-    """``out`` becomes the flow into each state, when the states hold the masses ``x``."""
-    start, target, rate, tested, if_yes, if_no, chance_yes, chance_no = graph
-    n = len(x)
-    for node in range(len(work)):
-        work[node] = 0.0
-    for i in range(n):
-        for event in range(start[i], start[i + 1]):
-            work[np.uint32(target[event])] += x[i] * rate[event]
-    for test in range(len(tested)):
-        mass, j = work[n + test], np.uint32(tested[test])
-        work[np.uint32(if_yes[test])] += mass * chance_yes[j]
-        work[np.uint32(if_no[test])] += mass * chance_no[j]
-    for i in range(n):
-        out[i] = work[i]
+def push(graph: Any, x: Any, work: Any, out: Any, first: int, last: int) -> None:
+    """``out`` becomes the flow from the masses ``x`` into each state, for the given stops."""
+    rest, test_start, if_yes, event_start, source, skipped, rate, chance_yes, chance_no = graph
+    joining = np.zeros(len(chance_yes) + 1)  # the flow that joins before each test
+    for stop in range(first, last):
+        work[stop] = 0.0
+    for stop in range(first, last):
+        for event in range(event_start[stop], event_start[stop + 1]):
+            joining[skipped[event]] += x[source[event]] * rate[event]
+        flow, j = work[stop], Index(0)
+        for test in range(test_start[stop], test_start[stop + 1]):
+            flow += joining[j]
+            joining[j] = 0.0
+            work[if_yes[test]] += flow * chance_yes[j]
+            flow *= chance_no[j]
+            j = Index(j + 1)
+        if rest[stop] >= 0:
+            out[rest[stop]] = flow + joining[j]
+        joining[j] = 0.0
 
 
 @njit(cache=True)
 def pull(graph: Any, h: Any, work: Any, out: Any) -> None:
     """``out`` becomes, for each state, the sum over its events of rate times mean ``h`` after."""
-    start, target, rate, tested, if_yes, if_no, chance_yes, chance_no = graph
-    n = len(h)
-    for i in range(n):
-        work[i] = h[i]
-    for test in range(len(tested) - 1, -1, -1):
-        j = np.uint32(tested[test])
-        yes, no = work[np.uint32(if_yes[test])], work[np.uint32(if_no[test])]
-        work[n + test] = chance_yes[j] * yes + chance_no[j] * no
-    for i in range(n):
-        total = 0.0
-        for event in range(start[i], start[i + 1]):
-            total += rate[event] * work[np.uint32(target[event])]
-        out[i] = total
+    rest, test_start, if_yes, event_start, source, skipped, rate, chance_yes, chance_no = graph
+    before = np.zeros(len(chance_yes) + 1)  # the mean of h, seen from before each test
+    for state in range(len(out)):
+        out[state] = 0.0
+    for stop in range(len(rest) - 1, -1, -1):
+        first = np.int64(test_start[stop])
+        tests = np.int64(test_start[stop + 1]) - first
+        before[tests] = mean = h[rest[stop]] if rest[stop] >= 0 else 0.0
+        for k in range(tests - 1, -1, -1):
+            j = Index(k)
+            before[j] = mean = chance_yes[j] * work[if_yes[Index(first + j)]] + chance_no[j] * mean
+        work[stop] = mean
+        for event in range(event_start[stop], event_start[stop + 1]):
+            out[source[event]] += rate[event] * before[skipped[event]]
 
 
 @njit(cache=True)
 def _expand(
-    start: Any,
-    target: Any,
-    rate: Any,
-    tested: Any,
-    if_yes: Any,
-    if_no: Any,
-    chance_yes: Any,
-    chance_no: Any,
-    first_row: int,
-    first_column: int,
-    pending: Any,
+    graph: Any,
+    first: int,
+    last: int,
+    row: int,
+    column: int,
+    x: Any,
+    work: Any,
+    out: Any,
     block: Any,
 ) -> None:
-    n = len(start) - 1
-    for row in range(len(block)):
-        for event in range(start[first_row + row], start[first_row + row + 1]):
-            if target[event] < n:
-                block[row, target[event] - first_column] += rate[event]
-                continue
-            test = last = target[event] - n
-            pending[test] = rate[event]
-            while test <= last:
-                mass, j = pending[test], tested[test]
-                if mass > 0:
-                    pending[test] = 0.0
-                    for node, chance in (
-                        (if_yes[test], chance_yes[j]),
-                        (if_no[test], chance_no[j]),
-                    ):
-                        if node < n:
-                            block[row, node - first_column] += mass * chance
-                        else:
-                            pending[node - n] += mass * chance
-                            last = max(last, node - n)
-                test += 1
+    for i in range(block.shape[0]):
+        x[row + i] = 1.0
+        push(graph, x, work, out, first, last)
+        x[row + i] = 0.0
+        for j in range(block.shape[1]):
+            block[i, j] = out[column + j]

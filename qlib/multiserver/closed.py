@@ -41,7 +41,7 @@ def chain_bytes(network: Network, census: Census, levels_share: float = 1) -> fl
     """The lattice, and the graph of the given share of the states."""
     # Admissions pass through about as many points again as the levels of two nodes hold.
     passed = 2 * census.states * levels_share if network.two_nodes else census.points
-    return (census.points * 16 + passed * 36) * (census.most_classes + 3)
+    return census.graph_bytes(max(passed, census.points))
 
 
 def direct_bytes(network: Network, census: Census) -> float:
@@ -123,7 +123,7 @@ class ClosedSolver:
         )
         idle, waiting = self._describe(level, chain.point)
         with progress("iterating", unit="product") as bar:
-            iteration = Iteration(chain, bar, budget)
+            iteration = Iteration(chain, self._network, bar, budget)
             x = iteration.stationary() if x is None else x
             x_error = iteration.distribution_error(x)
             means = [
@@ -161,7 +161,9 @@ class ClosedSolver:
         # The products that iteration may spend before elimination would have been quicker.
         affordable = direct_seconds / product_seconds
         usual = 1000 if network.two_nodes else 100 + 4 * math.sqrt(network.classes.most_in_service)
-        if affordable < usual or not fits_in_memory(krylov_bytes(network, census)):
+        # Elimination also gets the smallest probabilities right, which is worth a short wait.
+        quick = direct_seconds < (1 if network.two_nodes else 2e-3)
+        if quick or affordable < usual or not fits_in_memory(krylov_bytes(network, census)):
             return self.direct()
         if direct_seconds > limits.seconds:
             return self.krylov(None)

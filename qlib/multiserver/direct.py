@@ -32,9 +32,7 @@ def single_node_levels(
     """Levels by the number of the largest class in service, which moves by one at most."""
     sizes = [chain.n_states]
     if chain.n_states > SMALL_CHAIN:
-        last = lattice.down_start[chain.point + 1] - 1
-        largest = lattice.down_class[last] == len(classes.needs) - 1
-        sizes = np.bincount(lattice.down_count[last] * largest).tolist()
+        sizes = np.bincount(lattice.class_counts(len(classes.needs) - 1)[chain.point]).tolist()
     return sizes, _cut(chain, np.cumsum([0, *sizes]))
 
 

@@ -124,8 +124,7 @@ def rounding_error(sizes: Sequence[int], longest_admission: int) -> float:
     level, as in a birth-death chain, but is not magnified. The tests hold the figure against
     50-digit arithmetic.
     """
-    widest = max(sizes)
-    return 16 * UNIT_ROUNDOFF * (len(sizes) * math.sqrt(widest) + widest + longest_admission + 4)
+    return 8 * UNIT_ROUNDOFF * (len(sizes) + max(sizes) + 2 * longest_admission + 8)
 
 
 def solve_levels(sizes: Sequence[int], blocks: Callable[[int], Blocks]) -> Floats:

@@ -50,7 +50,7 @@ class Transitions:
             self._groups.append(group)
 
     def _displacements(self, idle: int, waiting: int) -> list[tuple[int, float]]:
-        """Who enters, with what chance, if the first of those ``waiting`` may be of any class."""
+        """Who enters, and how likely, if the first of those waiting may be of any class."""
         entries = []
         for entering, group in enumerate(self._groups[: waiting + 1]):
             for (key, used), chance in group.items():
@@ -146,10 +146,7 @@ def exact_matrix(
 ) -> tuple[RateMatrix, Ints, Ints]:
     """The chain on vectors (by increasing need), and the level and the point of each state."""
     classes, top = network.classes, network.customers
-    n_points = len(lattice.count)
-    vectors = np.zeros((n_points, len(classes.needs)), np.int64)
-    owner = np.arange(n_points).repeat(np.diff(lattice.down_start))
-    vectors[owner, lattice.down_class[: len(owner)]] = lattice.down_count[: len(owner)]
+    vectors = np.column_stack([lattice.class_counts(j) for j in range(len(classes.needs))])
     strides = [1, *accumulate((classes.servers // classes.needs[:-1] + 1).tolist(), mul)]
     transitions = Transitions(classes, strides, top)
 

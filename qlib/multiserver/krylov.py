@@ -13,15 +13,16 @@ every vector :math:`h`, however it was found:
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numba import njit
 
 from qlib.core.limits import limits
-from qlib.core.results import Floats
+from qlib.core.results import Floats, Ints
 from qlib.multiserver.chain import Chain, pull, push
-from qlib.multiserver.classes import UNIT_ROUNDOFF
+from qlib.multiserver.classes import UNIT_ROUNDOFF, Network
 
 Operator = Callable[[Floats], Floats]
 # NumPy sums in pairs, which keeps the rounding of any sum here below this.
@@ -36,59 +37,65 @@ class Iteration:
     ``budget`` caps the products with the matrix, and ``bar`` counts them.
     """
 
-    def __init__(self, chain: Chain, bar: Any, budget: float = math.inf) -> None:
+    def __init__(self, chain: Chain, network: Network, bar: Any, budget: float = math.inf) -> None:
         self.products = 0
-        self._graph, self._bar, self._budget = chain.graph, bar, budget
-        self._started = time.monotonic()
-        self._work = np.empty(chain.n_states + len(chain.graph.tested))
-        self._outflow = np.add.reduceat(chain.graph.rate, chain.graph.start[:-1])
-        self._push_rounding, self._pull_rounding = (
-            1.01 * UNIT_ROUNDOFF * _most_roundings(chain.graph, self._work, forward)
-            for forward in (True, False)
-        )
+        self._graph, self._tails = chain.graph, network.classes.tails
+        self._bar, self._budget, self._started = bar, budget, time.monotonic()
+        self._work = np.empty(len(chain.graph.rest))
+        self._outflow = np.bincount(chain.graph.source, chain.graph.rate, chain.n_states)
+        self._rounding = 1.01 * UNIT_ROUNDOFF * _most_roundings(chain.graph, self._work)
         self._guess = np.full(chain.n_states, 1 / chain.n_states)
-        self._spread_forward: Operator | None = None
-        self._spread_backward: Operator | None = None
-        if len(chain.level_start) > 2:
-            self._aggregate_levels(chain)
+        self._across_levels: Callable[[Floats, bool], Floats] | None = None
+        if network.two_nodes:
+            self._aggregate_levels(chain.level_start, network.arrival_rates())
 
-    def _apply(self, kernel: Any, vector: Floats) -> Floats:
+    def _product(self, vector: Floats, forward: bool) -> Floats:
+        """With the rates between states, from the left if ``forward`` and else from the right."""
         out = np.empty(len(vector))
-        kernel(self._graph, vector, self._work, out)
+        if forward:
+            push(self._graph, vector, self._work, out, 0, len(self._work))
+        else:
+            pull(self._graph, vector, self._work, out)
         self.products += 1
         self._bar.update()
         return out
 
-    def _aggregate_levels(self, chain: Chain) -> None:
-        """Precondition with the birth-death chain of levels, as a product moves mass by just one."""
+    def _precondition(self, residual: Floats, forward: bool) -> Floats:
+        step = residual.copy()
+        _drain(self._graph, self._tails, self._outflow, step, forward)
+        if self._across_levels:
+            step += self._across_levels(residual, forward)
+        return step
+
+    def _aggregate_levels(self, start: Ints, arrival_rates: Floats) -> None:
+        """Precondition with the birth-death chain of levels, for mass to travel quickly."""
         from scipy.linalg import solve_banded
 
-        start, sizes = chain.level_start, np.diff(chain.level_start)
+        sizes = np.diff(start)
 
         def by_level(vector: Floats) -> Floats:
             return np.add.reduceat(vector, start[:-1])
 
-        shape = np.ones(chain.n_states)
+        shape = np.ones(start[-1])
         for _ in range(40):
-            shape += self._apply(push, shape / self._outflow)
+            shape += self._product(shape / self._outflow, forward=True)
             shape /= by_level(shape).repeat(sizes)
-        # An arrival is the last event of each state below the top level.
-        arrival_rates = np.append(self._graph.rate[self._graph.start[start[1:-1]] - 1], 0)
         up = np.clip(arrival_rates * by_level(shape / self._outflow), 1e-300, 1 - 1e-15)
         logs = np.append(0, np.cumsum(np.log(up[:-1]) - np.log1p(-up[1:])))
         masses = np.exp(logs - logs.max())
         self._guess = shape * (masses / masses.sum()).repeat(sizes)
         diagonal = np.ones(len(sizes))
         diagonal[masses.argmax()] = 2  # a leak at the likeliest level makes the matrix regular
-        forward = np.array([up - 1, diagonal, -up])
-        backward = np.array([np.roll(-up, 1), diagonal, np.roll(up - 1, -1)])
-        self._spread_forward = lambda r: (
-            r + shape * solve_banded((1, 1), forward, by_level(r), check_finite=False).repeat(sizes)
-        )
-        self._spread_backward = lambda r: (
-            r
-            + solve_banded((1, 1), backward, by_level(shape * r), check_finite=False).repeat(sizes)
-        )
+        bands = np.array([up - 1, diagonal, -up])
+        transposed = np.array([np.roll(-up, 1), diagonal, np.roll(up - 1, -1)])
+        solve = partial(solve_banded, (1, 1), check_finite=False)
+
+        def across_levels(residual: Floats, forward: bool) -> Floats:
+            if forward:
+                return shape * solve(bands, by_level(residual)).repeat(sizes)
+            return solve(transposed, by_level(shape * residual)).repeat(sizes)
+
+        self._across_levels = across_levels
 
     def _products_left(self) -> float:
         spent = time.monotonic() - self._started
@@ -99,22 +106,25 @@ class Iteration:
         return min(in_time, self._budget - self.products)
 
     def _solve(
-        self, apply: Operator, right: Floats, x: Floats, goal: float, precondition: Operator | None
+        self, apply: Operator, right: Floats, x: Floats, goal: float, forward: bool
     ) -> Floats:
         """Improve ``x`` until the residual's norm reaches ``goal``, rounding or a limit."""
         from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk
 
+        # The bounds sum the residuals of a distribution, and take the largest of the others.
+        norm = partial(np.linalg.norm, ord=1 if forward else np.inf)
+        precondition = partial(self._precondition, forward=forward)
         n = len(x)
         matrix = LinearOperator((n, n), apply, dtype=float)
-        inverse = precondition and LinearOperator((n, n), precondition, dtype=float)
+        inverse = LinearOperator((n, n), precondition, dtype=float)
         residual = right - apply(x)
-        size, effort, failures = np.linalg.norm(residual), 400, 0
+        size, effort, failures = norm(residual), 400, 0
         while size > goal and failures < 8 and (left := self._products_left()) >= 2:
-            floor = 4 * UNIT_ROUNDOFF * np.linalg.norm(x)
+            floor = 4 * UNIT_ROUNDOFF * norm(x)
             if size <= (64 if failures else 1) * floor:
                 break
             products = int(min(effort, left))
-            options = {"rtol": max(max(goal, floor) / size / 2, 1e-13), "M": inverse}
+            options = {"rtol": max(max(goal, floor) / size / 3, 1e-15), "M": inverse}
             with np.errstate(all="ignore"):
                 # BiCGSTAB is the quicker; GCROT never makes a residual worse.
                 if failures % 2 == 0 or products < 30:
@@ -124,7 +134,7 @@ class Iteration:
                     step = gcrotmk(matrix, residual / size, **options)[0]
                 trial = x + size * step
                 trial_residual = right - apply(trial)
-                trial_size = np.linalg.norm(trial_residual)
+                trial_size = norm(trial_residual)
             failures = 0 if trial_size < size / 2 else failures + 1
             effort = min(2 * effort, 25_000)
             if trial_size < size:
@@ -136,11 +146,11 @@ class Iteration:
 
         def apply(z: Floats) -> Floats:
             # The last term fixes the total, and so makes the system regular.
-            return z - self._apply(push, z / self._outflow) + z.sum() * guess
+            return z - self._product(z / self._outflow, forward=True) + z.sum() * guess
 
         budget = self._budget
         self._budget = budget / 2  # the bounds need their share
-        jumps = self._solve(apply, guess, guess, 0.0, self._spread_forward)
+        jumps = self._solve(apply, guess, guess, self._rounding, forward=True)
         self._budget = budget
         x = np.maximum(jumps, 0) / self._outflow
         return x / x.sum()
@@ -151,14 +161,14 @@ class Iteration:
         jumps /= jumps.sum()
 
         def apply(h: Floats) -> Floats:
-            return h - self._apply(pull, h) / self._outflow + jumps @ h
+            return h - self._product(h, forward=False) / self._outflow + jumps @ h
 
         right = (reward - x @ reward) / self._outflow
         goal = spread / self._outflow.max()
-        h = self._solve(apply, right, np.zeros(len(x)), goal, self._spread_backward)
+        h = self._solve(apply, right, np.zeros(len(x)), goal, forward=False)
         h = h - h[x.argmax()]  # small where the mass is, and so is its rounding
-        magnitude = self._apply(pull, np.abs(h)) + self._outflow * np.abs(h)
-        return h, self._apply(pull, h) - self._outflow * h, self._pull_rounding * magnitude
+        magnitude = self._product(np.abs(h), forward=False) + self._outflow * np.abs(h)
+        return h, self._product(h, forward=False) - self._outflow * h, self._rounding * magnitude
 
     def distribution_error(self, x: Floats) -> float:
         """A bound on the error of ``x`` in the probability of any event."""
@@ -171,8 +181,8 @@ class Iteration:
         least_drift = np.delete(drift - rounding, home).min()
         if not least_drift > 0:
             return 1.0
-        inflow, outflow = self._apply(push, x), x * self._outflow
-        imbalance = np.abs(inflow - outflow) + self._push_rounding * (inflow + outflow)
+        inflow, outflow = self._product(x, forward=True), x * self._outflow
+        imbalance = np.abs(inflow - outflow) + self._rounding * (inflow + outflow)
         return min(1.0, 1.01 * float(imbalance @ np.abs(h)) / least_drift + _SUM_ROUNDING)
 
     def mean(
@@ -195,21 +205,49 @@ class Iteration:
 
 
 @njit(cache=True)
-def _most_roundings(graph: Any, count: Any, forward: bool) -> float:
+def _drain(graph: Any, tails: Any, outflow: Any, v: Any, forward: bool) -> None:
+    """Solve in place with the departures that admit nobody, which form a triangular matrix.
+
+    They are most of what happens in the crowded, unlikely states that slow an iteration down.
+    """
+    rest, test_start, _, event_start, source, skipped, rate, _, _ = graph
+    for k in range(len(rest)):
+        stop = len(rest) - 1 - k if forward else k
+        state = rest[stop]
+        if state < 0:
+            continue
+        stays = tails[test_start[stop + 1] - test_start[stop]]
+        total = v[state]
+        for event in range(event_start[stop], event_start[stop + 1]):
+            origin = source[event]
+            if origin > state:
+                chance = rate[event] * stays / (tails[skipped[event]] * outflow[origin])
+                if forward:
+                    total += chance * v[origin]
+                else:
+                    v[origin] += chance * total
+        v[state] = total
+
+
+@njit(cache=True)
+def _most_roundings(graph: Any, count: Any) -> float:
     """The most roundings that touch any one term of a product, those of the rates included."""
-    start, target, _, tested, if_yes, if_no, _, _ = graph
-    n = len(start) - 1
-    for node in range(len(count)):
-        count[node] = 0.0
-    if forward:  # a node adds up whatever is pushed into it
-        for nodes in (target, if_yes, if_no):
-            for node in nodes:
-                count[node] += 1
-    for test in range(len(tested) - 1, -1, -1):
-        # Along a run of "no" the tail probabilities cancel, and with them their errors.
-        count[n + test] += max(count[if_yes[test]] + 7, count[if_no[test]] + 3)
+    rest, test_start, if_yes, event_start, _, skipped, _, chance_yes, _ = graph
+    for stop in range(len(rest)):
+        count[stop] = 0.0
+    for test in range(test_start[-1]):
+        count[if_yes[test]] += 1  # a stop adds up whatever flows into it
+    joining = np.zeros(len(chance_yes) + 1)
     most = 0.0
-    for i in range(n):
-        for event in range(start[i], start[i + 1]):
-            most = max(most, count[target[event]] + start[i + 1] - start[i])
-    return most + 8
+    for stop in range(len(rest) - 1, -1, -1):
+        for event in range(event_start[stop], event_start[stop + 1]):
+            joining[skipped[event]] += 1
+        # Along a run of "no" the tail probabilities cancel, and with them their errors.
+        run, longest, j = 0.0, 0.0, 0
+        for test in range(test_start[stop], test_start[stop + 1]):
+            run, joining[j], j = run + 3 + joining[j], 0.0, j + 1
+            longest = max(longest, run + 4 + count[if_yes[test]])
+        count[stop] += max(longest, run + joining[j])
+        joining[j] = 0.0
+        most = max(most, count[stop])
+    return most + len(joining) + 12
