@@ -14,6 +14,7 @@ from qlib.priority.rules import Rules
 _SOLVERS = {
     "parallel_simplex": simplex.search,
     "simplex": simplex.one_by_one,
+    "first_basis": simplex.no_search,
     "highs": simplex.with_highs,
 }
 
@@ -24,9 +25,9 @@ def _chain(q: Rules, cutoff: int) -> Chain:
 
 
 def _both_ways(waits: Floats, program: SmallProgram, sign: int = -1) -> Floats:
-    """The waits, each p(n) and their total; first to be minimised, then to be maximised."""
+    """The waits, each p(n) and their total; each to be minimised, then to be maximised."""
     rows = np.vstack([waits, program.probabilities, program.probabilities.sum(axis=0)])
-    return np.vstack([sign * rows, rows])
+    return np.stack([sign * rows, rows], axis=1).reshape(2 * len(rows), -1)
 
 
 def _optimise(program: SmallProgram, objectives: Floats, q: Rules, method: str) -> simplex.Optima:
@@ -37,7 +38,7 @@ def _optimise(program: SmallProgram, objectives: Floats, q: Rules, method: str) 
 
 
 def _ranges(maxima: Floats) -> Floats:
-    return np.maximum(maxima.reshape(2, -1).T * [-1, 1], 0)
+    return np.maximum(maxima.reshape(-1, 2) * [-1, 1], 0)
 
 
 def _without_the_cap(program: SmallProgram, objectives: Floats, servers: int) -> Floats:
@@ -55,7 +56,7 @@ def thesis_bounds(q: Rules, time_unit: float, cutoff: int, method: str) -> Prior
         maxima = _without_the_cap(program, objectives, q.servers)
         pivots = np.zeros(len(maxima), dtype=np.int64)
     else:
-        maxima, _, pivots = _optimise(program, objectives, q, method)
+        maxima, _, pivots, _ = _optimise(program, objectives, q, method)
     ranges = _ranges(maxima)
     for k, arrival_rate in enumerate((q.lam0, q.lam1)):
         if not arrival_rate:
@@ -64,7 +65,7 @@ def thesis_bounds(q: Rules, time_unit: float, cutoff: int, method: str) -> Prior
         mean_wait=ranges[:2] * time_unit,
         number_in_system=ranges[2:-1],
         total_probability=ranges[-1],
-        iterations=pivots.reshape(2, -1).T[:-1],
+        iterations=pivots.reshape(-1, 2)[:-1],
         method=method,
         relative_error=np.nan,
         error_kind="unknown",
@@ -78,7 +79,7 @@ def true_bounds(q: Rules, time_unit: float, cutoff: int) -> PriorityBounds:
     plus, minus, doubt_plus, doubt_minus = program.means.reshape(2, 4, -1).swapaxes(0, 1)
     errors = program.rounding * _both_ways(plus + minus + doubt_plus + doubt_minus, program, 1)
     objectives = _both_ways(plus - minus, program)
-    objectives.reshape(2, -1, len(program.excess))[:, :2] += doubt_plus - doubt_minus
+    objectives[:4] += np.repeat(doubt_plus - doubt_minus, 2, axis=0)
     # Optimising the widened objectives keeps the slopes moderate where the points nearly coincide.
     optima = _optimise(program, objectives + errors, q, "parallel_simplex")
     ranges = _ranges(simplex.certain_maxima(program, objectives, errors, optima.slopes))
@@ -88,7 +89,7 @@ def true_bounds(q: Rules, time_unit: float, cutoff: int) -> PriorityBounds:
         mean_wait=waits,
         number_in_system=ranges[2:-1],
         total_probability=ranges[-1],
-        iterations=optima.pivots.reshape(2, -1).T[:-1],
+        iterations=optima.pivots.reshape(-1, 2)[:-1],
         method="kotiah",
         relative_error=largest_relative_error((waits.mean(axis=1), np.ptp(waits, axis=1) / 2)),
         error_kind="bound",

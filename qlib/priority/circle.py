@@ -14,7 +14,7 @@ from numba import njit
 from numpy.polynomial import legendre
 
 from qlib.core.errors import ConvergenceError
-from qlib.core.results import Floats
+from qlib.core.results import Floats, Ints
 from qlib.priority.transforms import Complexes
 
 ORDER = 24
@@ -26,24 +26,25 @@ _SMALLEST_LOG_RADIUS, _LARGEST_LOG_RADIUS = 1e-22, 150.0
 _MOST_PANELS = 500
 
 
-class Panel(NamedTuple):
-    """An arc, measured in whole turns, with z - 1 and the function's values at its Gauss nodes."""
+class Panels(NamedTuple):
+    """Arcs, measured in whole turns, with z - 1 and the function's values at their Gauss nodes."""
 
-    centre: float
-    half_width: float
-    rises: Complexes
-    values: Complexes
+    centres: Floats
+    half_widths: Floats
+    rises: Complexes  # by arc and node
+    values: Complexes  # by arc, node and component
 
     def integral(self, factors: Complexes) -> Floats:
-        """This arc's and its mirror image's part of the mean of factor × function on the circle."""
-        weighted = factors * (2 * self.half_width * _WEIGHTS)
-        return (weighted @ self.values.reshape(ORDER, -1)).real
+        """Their part, with their mirror images', of the mean of each factor × function."""
+        weighted = factors * (2 * self.half_widths[:, None] * _WEIGHTS)
+        values = self.values.reshape(self.rises.size, -1)
+        return (weighted.reshape(-1, len(values)) @ values).real
 
 
-def widest_log_radius(size: Callable[[Complexes], float], growth: float) -> float:
+def widest_log_radius(size: Callable[[Complexes], float], growth: float, precision: float) -> float:
     """The largest log z at which ``size([z - 1])`` is at most ``growth`` times its value at 1.
 
-    ``size`` is infinite where its series diverges.
+    ``size`` is NaN where its series diverges.
     """
 
     def at(log_radius: float) -> float:
@@ -55,7 +56,7 @@ def widest_log_radius(size: Callable[[Complexes], float], growth: float) -> floa
         raise ConvergenceError(
             "the queue is too near overload, or its rates too far apart, for double precision"
         )
-    while high - low > 0.02 * min(low, 5):
+    while high - low > precision * min(low, 5):
         middle = math.sqrt(low * high)
         low, high = (middle, high) if 0 < at(middle) <= cap else (low, middle)
     return low
@@ -67,9 +68,34 @@ def inside(widest: float, step: float) -> tuple[float, float]:
     return widest - gap, min(gap, widest - gap)
 
 
-def panels(
-    function: Callable[[Complexes], Complexes], log_radius: float, clearance: float, accuracy: float
-) -> Iterator[Panel]:
+def _sample(
+    function: Callable[[Complexes], Complexes], log_radius: float, centres: Floats, widths: Floats
+) -> tuple[Complexes, Complexes, Floats]:
+    """The nodes and values on some panels, and the relative size of their last Legendre terms."""
+    rises = np.expm1(log_radius + 2j * math.pi * (centres[:, None] + widths[:, None] * _NODES))
+    values = function(rises.ravel()).reshape(*rises.shape, -1)
+    rest = np.abs(_LAST_TERMS @ values).max(axis=(1, 2)) / np.abs(values[:, 0]).max(axis=1)
+    return rises, values, rest
+
+
+def quiet_log_radius(function: Callable[[Complexes], Complexes], widest: float) -> float:
+    """Draw back from ``widest`` until the function's rounding is little more than further in."""
+
+    def noise(log_radius: float) -> float:
+        short = np.array([2.0**-20 * min(log_radius, 1)])
+        return float(_sample(function, log_radius, short, short)[2][0])
+
+    allowed = max(1e-14, 10 * noise(widest / 4))
+    return next((r for r in widest * 0.87 ** np.arange(10) if noise(r) <= allowed), widest / 4)
+
+
+def cover(
+    function: Callable[[Complexes], Complexes],
+    log_radius: float,
+    clearance: float,
+    accuracy: float,
+    at_once: int = _MOST_PANELS,
+) -> Iterator[Panels]:
     """Cover the half circle; the nearest singularity is about ``clearance`` away in log z.
 
     A panel will do if the last Legendre terms are below ``accuracy`` times the function's size.
@@ -77,22 +103,22 @@ def panels(
     """
     halvings = max(2, math.ceil(math.log2(math.pi / clearance)))
     edges = [0.0] + [2.0**-k for k in range(halvings + 1, 0, -1)]
-    pending = [(a, b, math.inf) for a, b in pairwise(edges)]
-    for _ in range(_MOST_PANELS):
-        if not pending:
-            return
-        start, end, before = pending.pop()
-        centre, half_width = (start + end) / 2, (end - start) / 2
-        rises = np.expm1(log_radius + 2j * math.pi * (centre + half_width * _NODES))
-        values = function(rises)
-        flat = values.reshape(ORDER, -1)
-        rest = np.abs(_LAST_TERMS @ flat).max() / np.abs(flat[0]).max()
+    pending = [((a + b) / 2, (b - a) / 2, math.inf) for a, b in pairwise(edges)]
+    tried = 0
+    while pending:
+        centres, half_widths, before = np.array(pending[:at_once]).T
+        del pending[:at_once]
+        tried += len(centres)
+        rises, values, rest = _sample(function, log_radius, centres, half_widths)
+        if tried > _MOST_PANELS or not math.isfinite(rest.sum()):
+            raise ConvergenceError("rounding hides the solution: the rates are too far apart")
         # If halving no longer helps, what is left is rounding.
-        if rest <= accuracy or before / 8 < rest < 1e-7:
-            yield Panel(centre, half_width, rises, values)
-        else:
-            pending += [(start, centre, rest), (centre, end, rest)]
-    raise ConvergenceError("rounding hides the generating function: the rates are too far apart")
+        done = (rest <= accuracy) | ((before / 8 < rest) & (rest < 1e-7))
+        if done.any():
+            yield Panels(centres[done], half_widths[done], rises[done], values[done])
+        for k in np.flatnonzero(~done):
+            quarter = half_widths[k] / 2
+            pending += [(centres[k] + side * quarter, quarter, rest[k]) for side in (-1, 1)]
 
 
 @njit(cache=True)
@@ -118,16 +144,16 @@ def _spherical_bessel(x: float, sine: float, cosine: float, out: Floats) -> None
 
 @njit(cache=True)
 def fourier_coefficients(
-    centres: Floats, half_widths: Floats, series: Complexes, first: int, count: int
+    centres: Floats, half_widths: Floats, series: Complexes, n: Ints
 ) -> Floats:
     """Filon's rule: integrate each panel's Legendre series against exp(-i n angle) exactly.
 
     Edges are dyadic fractions of a turn, so that the angles are reduced without rounding.
     """
-    out, bessel = np.zeros(count), np.empty(ORDER)
+    out, bessel = np.zeros(len(n)), np.empty(ORDER)
     for p in range(len(centres)):
-        for i in range(count):
-            turns = (first + i) * half_widths[p]
+        for i in range(len(n)):
+            turns = n[i] * half_widths[p]
             angle = 2 * math.pi * (turns - math.floor(turns))
             _spherical_bessel(2 * math.pi * turns, math.sin(angle), math.cos(angle), bessel)
             even, odd = 0j, 0j
@@ -135,7 +161,7 @@ def fourier_coefficients(
                 even = series[p, k] * bessel[k] - even
                 odd = series[p, k + 1] * bessel[k + 1] - odd
             total = even - 1j * odd
-            turns = (first + i) * centres[p]
+            turns = n[i] * centres[p]
             angle = 2 * math.pi * (turns - math.floor(turns))
             turned = total.real * math.cos(angle) + total.imag * math.sin(angle)
             out[i] += 4 * half_widths[p] * turned

@@ -6,7 +6,7 @@ a second integral reads the means off it. ``transforms`` defines levels and phas
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from qlib.priority.transforms import QUEUE, TIME, Complexes
 
 # Gauss's rule is right to about the square of what the Legendre series leaves out.
 _SERIES_ACCURACY = 1e-9
+# Small matrices are taken many panels at a time, and large ones a panel between looks at Ctrl-C.
+_ENTRIES_AT_ONCE = 1000
 # An error is put at this many times the gap between two solutions.
 SAFETY = 20
 
@@ -86,17 +88,16 @@ class Boundary:
     leaving: Floats
     log_levels: Floats
 
-    def measures(self, rises: Complexes) -> tuple[Complexes, bool, bool]:
+    def measures(self, rises: Complexes) -> Complexes:
         return transforms.measures(self.rules, self.down, self.entering, self.leaving, rises)
 
 
 def _green_radius(q: Rules, down: Floats) -> float:
     def size(rises: Complexes) -> float:
-        values, converges = transforms.green(q, down, rises)
         # Without the pole at z = 1.
-        return (values.sum() * rises[0] / (1 + rises[0])).real if converges else math.inf
+        return (transforms.green(q, down, rises).sum() * rises[0] / (1 + rises[0])).real
 
-    return circle.widest_log_radius(size, growth=30)
+    return circle.widest_log_radius(size, growth=30, precision=0.3)
 
 
 def _time_at_level_0(q: Rules, down: Floats, widest: float, step: float, bar: Any) -> Floats:
@@ -104,15 +105,22 @@ def _time_at_level_0(q: Rules, down: Floats, widest: float, step: float, bar: An
 
     def green(rises: Complexes) -> Complexes:
         bar.update(1)
-        return transforms.green(q, down, rises)[0]
+        return transforms.green(q, down, rises)
 
     n = len(down)
     both = np.zeros((2, n * n))
-    for panel in circle.panels(green, *circle.inside(widest, step), _SERIES_ACCURACY):
-        both += panel.integral((1 + panel.rises) ** np.array([[0], [-1]]))
+    at_once = 1 + _ENTRIES_AT_ONCE // n**2
+    for panels in circle.cover(green, *circle.inside(widest, step), _SERIES_ACCURACY, at_once):
+        z = 1 + panels.rises
+        both += panels.integral(np.array([np.ones_like(z), 1 / z]))
     same_level, one_above = both.reshape(2, n, n)
     # Time at level 0 comes before the first drop or after it: N0 = T + T down N1.
-    times = np.linalg.solve((np.eye(n) + down @ one_above).T, same_level.T).T
+    matrix = np.eye(n) + down @ one_above
+    inverse = np.linalg.inv(matrix)
+    times = same_level @ inverse
+    # Refinement makes the entries of rare phases right too, and the least p(n) rest on those.
+    for _ in range(3):
+        times += (same_level - times @ matrix) @ inverse
     times = np.maximum(times, 0)
     return times / (times @ down.sum(axis=1))[:, None]
 
@@ -154,18 +162,18 @@ def _means(boundary: Boundary, step: float, bar: Any) -> Run:
     q = boundary.rules
 
     def size(rises: Complexes) -> float:
-        values, converges, _ = boundary.measures(rises)
-        return values[0, TIME].real if converges else math.inf
+        return boundary.measures(rises)[0, TIME].real
 
     def measures(rises: Complexes) -> Complexes:
         bar.update(1)
-        return boundary.measures(rises)[0][:, : QUEUE + 1]
+        return boundary.measures(rises)[:, : QUEUE + 1]
 
-    widest = circle.widest_log_radius(size, growth=30)
+    widest = circle.widest_log_radius(size, growth=30, precision=0.3)
     sums = np.zeros((2, 2))
-    for panel in circle.panels(measures, *circle.inside(widest, step), _SERIES_ACCURACY):
-        at_one = (1 + panel.rises) / panel.rises
-        sums += panel.integral(np.array([at_one, at_one / panel.rises]))
+    at_once = 1 + _ENTRIES_AT_ONCE // len(boundary.down) ** 2
+    for panels in circle.cover(measures, *circle.inside(widest, step), _SERIES_ACCURACY, at_once):
+        at_one = (1 + panels.rises) / panels.rises
+        sums += panels.integral(np.array([at_one, at_one / panels.rises]))
     (time, class_0_wait), (mean_level, _) = sums
     log_total = float(np.logaddexp.reduce([*boundary.log_levels, math.log(time)]))
     waits = [mean_level / (q.lam0 + q.lam1)] * 2 if q.fcfs else [class_0_wait, mean_level / q.lam1]
@@ -174,17 +182,21 @@ def _means(boundary: Boundary, step: float, bar: Any) -> Run:
 
 
 def solve_twice(q: Rules, bar: Any) -> tuple[Run, Run]:
-    """The solution on two sets of circles, which share neither nodes nor rounding errors."""
+    """The solution; and again, on other circles and in another time unit, to round differently."""
     if not q.lam1:
         # A class too rare to disturb anything still has a wait. Nobody is there to be preempted.
         q = q._replace(lam1=1e-22 * min(q.lam0, q.mu1), preemptive=False)
-    down = level_down(q)
-    widest = _green_radius(q, down)
-    first, second = (
-        _means(_boundary(q, down, _time_at_level_0(q, down, widest, step, bar), bar), step, bar)
-        for step in (0.4, 0.55)
-    )
-    return first, second
+    widest = _green_radius(q, level_down(q))
+
+    def solve(step: float, unit: float) -> Run:
+        rates = {name: getattr(q, name) * unit for name in ("lam0", "lam1", "mu0", "mu1")}
+        scaled = q._replace(**rates)
+        down = level_down(scaled)
+        times = _time_at_level_0(scaled, down, widest, step, bar)
+        run = _means(_boundary(scaled, down, times, bar), step, bar)
+        return replace(run, waits=run.waits * unit)
+
+    return solve(step=0.4, unit=1.0), solve(step=0.55, unit=math.pi / 4)
 
 
 def shared_error(q: Rules, run: Run) -> float:
@@ -197,8 +209,11 @@ def shared_error(q: Rules, run: Run) -> float:
     sensitivity = q.servers / spare
     miss = 0.0
     if q.threshold == q.servers:
-        miss = abs(np.exp(logs) @ np.arange(q.servers, 0, -1) / spare - 1)
+        miss = abs(float(np.exp(logs) @ np.arange(q.servers, 0, -1)) / spare - 1)
     elif q.lam1:
         sensitivity += 1 / max(1 - q.lam1 / class_1_capacity(q), ROUNDING)
     exponent = np.abs(run.boundary.log_levels).max() + abs(run.log_total)
-    return float(64 * ROUNDING * (16 + q.servers + sensitivity + exponent) + 4 * miss)
+    # A trace of probability in a slow phase weighs this much more than it would in a quick one.
+    slowness = max(q.mu0 / q.mu1, q.mu1 / q.mu0)
+    roundings = 64 * (16 + q.servers + sensitivity + exponent) + 16 * slowness
+    return float(ROUNDING * roundings + 4 * miss)

@@ -54,7 +54,7 @@ def wait_rewards(chain: Chain) -> Floats:
     """
     q = chain.rules
     s, spare = q.servers, spare_servers(q)
-    s0 = np.arange(s + 1.0)
+    s0 = np.arange(s + 1, dtype=np.float64)
     s1_inside, s1_outside = s - s0, s - 1 - s0[:-1]
     work, work_outside = s0 / q.mu0 + s1_inside / q.mu1, s0[:-1] / q.mu0 + s1_outside / q.mu1
     all_busy = _carried_in(chain, work, work_outside) / spare

@@ -22,7 +22,7 @@ from qlib.priority.rules import Rules, spare_servers
 
 _DISCIPLINES = ("nonpreemptive", "preemptive", "cutoff", "fcfs")
 _METHODS = ("auto", "exact", "kotiah", "seneta_wolf", "truncation")
-_LP_METHODS = ("auto", "parallel_simplex", "simplex", "highs", "original")
+_LP_METHODS = ("auto", "parallel_simplex", "simplex", "highs", "original", "first_basis")
 _TOLERANCE = 1e-9
 _MOST_SERVERS = 10**6
 # These keep squares of rates, and the radii of the circles, well inside the range of a double.
@@ -153,7 +153,9 @@ class PriorityQueue:
         tolerance = _TOLERANCE if tolerance is None else checks.fraction("tolerance", tolerance)
         result = solving.solve_exactly(self._rules, self._time_unit)
         if result.relative_error > tolerance:
-            message = f"rounding leaves a relative error of up to {result.relative_error:.1g}"
+            message = (
+                f"rounding or underflow may leave a relative error of {result.relative_error:.1g}"
+            )
             warnings.warn(f"{message}, not {tolerance:g}", AccuracyWarning, stacklevel=2)
         return result
 
@@ -178,7 +180,8 @@ class PriorityQueue:
             Balance equations are kept up to this many customers; at least ``servers``.
         method : str
             The thesis's "parallel_simplex" (which "auto" means) or "simplex"; "highs", through
-            PuLP; or "original", Kotiah's program without the cap of 1 on the total probability.
+            PuLP. "original" is Kotiah's program without the cap of 1 on the total probability,
+            and "first_basis" gives the values at the simplex's starting point for both ends.
         """
         from qlib.priority.bounds import thesis_bounds
 

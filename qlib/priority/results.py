@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 from qlib.core.batch_means import Simulation
 from qlib.core.results import Floats, Ints, Result
@@ -27,7 +28,7 @@ class PriorityResult(Result):
     mean_queue_length_error: Floats
     _find_distribution: Callable[[], tuple[Floats, Floats]]
 
-    _headline = ("mean_wait", "mean_queue_length")
+    _headline: ClassVar[tuple[str, ...]] = ("mean_wait", "mean_queue_length")
 
     @cached_property
     def _distribution(self) -> tuple[Floats, Floats]:

@@ -24,6 +24,7 @@ class Optima(NamedTuple):
     values: Floats
     slopes: Floats
     pivots: Ints
+    last_basis: tuple[int, int]
 
 
 def first_basis(program: SmallProgram, servers: int) -> tuple[int, int]:
@@ -35,7 +36,7 @@ def first_basis(program: SmallProgram, servers: int) -> tuple[int, int]:
 
 
 def _price(
-    excess: Floats, objectives: Floats, right: int, left: int, tolerance: float
+    excess: Floats, objectives: Floats, right: int, left: int
 ) -> tuple[Floats, Floats, Floats]:
     """Each objective's value and slope on a chord, and every column's gain over that chord."""
     span = excess[right] - excess[left]
@@ -44,7 +45,7 @@ def _price(
     slopes = (on_right - on_left) / span
     rise = np.outer(slopes, excess)
     gains = objectives - rise - values[:, None]
-    gains[gains <= tolerance * (np.abs(objectives) + np.abs(rise) + np.abs(values[:, None]))] = 0
+    gains[gains <= _PIVOT_GAIN * (np.abs(objectives) + np.abs(rise) + np.abs(values[:, None]))] = 0
     gains[:, [right, left]] = 0
     return values, slopes, gains
 
@@ -52,16 +53,14 @@ def _price(
 def search(program: SmallProgram, objectives: Floats, start: tuple[int, int]) -> Optima:
     """The parallel search: pivot for one objective, and test each basis against all that remain."""
     count = len(objectives)
-    optima = Optima(np.empty(count), np.empty(count), np.zeros(count, dtype=np.int64))
+    optima = Optima(np.empty(count), np.empty(count), np.zeros(count, dtype=np.int64), start)
     remaining, (right, left) = np.arange(count), start
     for _ in range(100 * count + len(program.excess)):
-        values, slopes, gains = _price(
-            program.excess, objectives[remaining], right, left, _PIVOT_GAIN
-        )
+        values, slopes, gains = _price(program.excess, objectives[remaining], right, left)
         optima.values[remaining], optima.slopes[remaining] = values, slopes
         improvable = gains.any(axis=1)
         if not improvable.any():
-            return optima
+            return optima._replace(last_basis=(right, left))
         remaining = remaining[improvable]
         # Dantzig's rule, on the scale of the original variables.
         entering = int((gains[improvable][0] * program.mass).argmax())
@@ -70,10 +69,24 @@ def search(program: SmallProgram, objectives: Floats, start: tuple[int, int]) ->
     raise ConvergenceError("the simplex method is cycling; try method='highs'")
 
 
+def _joined(parts: list[Optima]) -> Optima:
+    values, slopes, pivots, bases = zip(*parts, strict=True)
+    return Optima(np.concatenate(values), np.concatenate(slopes), np.concatenate(pivots), bases[-1])
+
+
 def one_by_one(program: SmallProgram, objectives: Floats, start: tuple[int, int]) -> Optima:
-    """The simplex method afresh for each objective."""
-    separate = [search(program, objective[None], start) for objective in objectives]
-    return Optima(*map(np.concatenate, zip(*separate, strict=True)))
+    """The simplex method for one objective at a time, each from the optimum of the last."""
+    found = []
+    for objective in objectives:
+        found.append(search(program, objective[None], start))
+        start = found[-1].last_basis
+    return _joined(found)
+
+
+def no_search(program: SmallProgram, objectives: Floats, start: tuple[int, int]) -> Optima:
+    """The values at the first basis, which the thesis offers as an approximation."""
+    values, slopes, _ = _price(program.excess, objectives, *start)
+    return Optima(values, slopes, np.zeros(len(values), dtype=np.int64), start)
 
 
 def with_highs(program: SmallProgram, objectives: Floats, start: tuple[int, int]) -> Optima:
@@ -112,7 +125,7 @@ def with_highs(program: SmallProgram, objectives: Floats, start: tuple[int, int]
             optimum.pivots[0] += problem.solverModel.getInfo().simplex_iteration_count
             found.append(optimum)
             bar.update(1)
-    return Optima(*map(np.concatenate, zip(*found, strict=True)))
+    return _joined(found)
 
 
 def certain_maxima(

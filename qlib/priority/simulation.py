@@ -11,7 +11,7 @@ from numba import njit
 
 from qlib.core.batch_means import run_batches
 from qlib.core.errors import AccuracyWarning
-from qlib.core.results import Ints
+from qlib.core.results import Ints, largest_relative_error
 from qlib.priority.results import PrioritySimulation
 from qlib.priority.rules import Rules
 
@@ -86,11 +86,15 @@ def simulate(q: Rules, time_unit: float, **options: Any) -> PrioritySimulation:
     for name in ("mean_wait", "mean_wait_error"):
         fields[name] = fields[name] * time_unit
     for k, arrival_rate in enumerate((q.lam0, q.lam1)):
-        if arrival_rate and system.spells[k] < _FEWEST_SPELLS * options["batches"]:
+        if not arrival_rate:
+            fields["mean_queue_length_error"][k] = 0.0
+        elif system.spells[k] < _FEWEST_SPELLS * options["batches"]:
             warnings.warn(
                 f"class {k} formed a queue only {system.spells[k]} times, too seldom for its "
                 "intervals to hold: raise batch_size, or use solve()",
                 AccuracyWarning,
                 stacklevel=3,
             )
+    pairs = [(fields[name], fields[f"{name}_error"]) for name in PrioritySimulation._headline]
+    fields["relative_error"] = largest_relative_error(*pairs)
     return PrioritySimulation(**fields)

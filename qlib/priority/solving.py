@@ -107,5 +107,6 @@ def solve_with_cutoff(q: Rules, time_unit: float, cutoff: int, method: str) -> P
             )
         ]
     )
-    distribution = partial(_measured_against_exact, q, np.bincount(states.n[: len(x)], x))
+    levels = np.add.reduceat(x, chain.states_below(np.arange(cutoff + 2), q.servers))
+    distribution = partial(_measured_against_exact, q, levels)
     return _result(q, time_unit, waits, np.abs(waits - true_waits) + errors, distribution, method)

@@ -6,7 +6,8 @@ more class 0 customers than that, in service or waiting, is an *excursion*, whic
 That leaves a chain that moves down one level at a time, with the matrix generating function M(z).
 
 Every kernel takes ``rise = z - 1``, since z may lie within 1e-9 of 1, and finds each pivot from a
-row sum that is known without cancellation, as Grassmann, Taksar and Heyman do.
+row sum that is known without cancellation, as Grassmann, Taksar and Heyman do. A series that
+diverges at z gives NaN.
 """
 
 import cmath
@@ -36,7 +37,6 @@ def _queue_passage(q: Rules, rise: complex, g: Complexes, rewards: Complexes) ->
     n, lam = q.threshold + 1, q.lam0
     slack = np.empty(n, np.complex128)  # lam times (the larger root - 1)
     loss = np.empty(n, np.complex128)  # lam times (1 - the smaller root)
-    converges = True
     for i in range(n - 1, n - 2 if q.preemptive else -1, -1):
         stay, advance = (q.servers - q.threshold + i) * q.mu0, (q.threshold - i) * q.mu1
         leak = advance - q.lam1 * rise
@@ -50,15 +50,15 @@ def _queue_passage(q: Rules, rise: complex, g: Complexes, rewards: Complexes) ->
         else:
             loss[i] = (root - drift) / 2
             slack[i] = lam * leak / loss[i] if loss[i] != 0 else 0
-        converges = converges and (leak + inner).real > 0 and slack[i].real > 0
-        if slack[i] == 0:
+        if not ((leak + inner).real > 0 and slack[i].real > 0):
             return False
         g[i, i] = stay / (slack[i] + lam)
         if i < n - 1:
             g[i, i + 1] = advance
         time, queue, number = 1 + 0j, 0j, 1 + 0j
         for k in range(i + 1, n):
-            converges = converges and (slack[i] + loss[k]).real > 0
+            if not (slack[i] + loss[k]).real > 0:
+                return False
             g[i, k] /= slack[i] + loss[k]
             step = lam * g[i, k]
             for j in range(k + 1, n):
@@ -69,8 +69,8 @@ def _queue_passage(q: Rules, rise: complex, g: Complexes, rewards: Complexes) ->
         rewards[i, TIME] = time / slack[i]
         rewards[i, QUEUE] = (1 + lam * rewards[i, TIME] + queue) / slack[i]
         gap = slack[i] - lam * rise
-        rewards[i, NUMBER] = (number + rise) / gap if gap != 0 else -1
-    return converges
+        rewards[i, NUMBER] = (number + rise) / gap if gap.real > 0 else np.nan
+    return True
 
 
 @njit(cache=True)
@@ -78,7 +78,6 @@ def _reserved_passage(q: Rules, rise: complex, busy: int, g: Complexes, rewards:
     """Turn the passage from ``busy + 1`` into the one from ``busy`` to ``busy - 1``, in place."""
     n, lam, theta = q.threshold + 1, q.lam0, -q.lam1 * rise
     above = np.empty(n, np.complex128)
-    converges = True
     for i in range(n - 1, -1, -1):
         stay, advance = (busy - q.threshold + i) * q.mu0, (q.threshold - i) * q.mu1
         time = 1 + lam * rewards[i, TIME]
@@ -88,7 +87,8 @@ def _reserved_passage(q: Rules, rise: complex, busy: int, g: Complexes, rewards:
         for k in range(i + 1, n):
             above[k], g[i, k] = lam * g[i, k], 0
             pivot += above[k]
-        converges = converges and pivot.real > 0
+        if not pivot.real > 0:
+            return False
         g[i, i] = stay
         if i < n - 1:
             g[i, i + 1] = advance
@@ -103,21 +103,21 @@ def _reserved_passage(q: Rules, rise: complex, busy: int, g: Complexes, rewards:
             g[i, j] *= hold
         rewards[i, TIME], rewards[i, QUEUE] = time * hold, queue * hold
         rewards[i, NUMBER] = number * hold
-    return converges
+    return True
 
 
 @njit(cache=True)
 def excursions(q: Rules, rise: complex) -> tuple[Complexes, Complexes, bool]:
     """What follows a class 0 arrival in each phase: the next phase, and the rewards meanwhile.
 
-    For a real z, the flag says whether the series converge there.
+    The flag is false, and the numbers mean nothing, if z is too large for the series to converge.
     """
     n = q.threshold + 1
     g = np.zeros((n, n), np.complex128)
     rewards = np.zeros((n, 3), np.complex128)
     converges = q.fcfs or _queue_passage(q, rise, g, rewards)
     for busy in range(q.servers, q.threshold, -1):
-        converges = _reserved_passage(q, rise, busy, g, rewards) and converges
+        converges = converges and _reserved_passage(q, rise, busy, g, rewards)
     if q.preemptive:
         for i in range(n - 1):
             g[i, i + 1] = 1 + rise
@@ -158,11 +158,12 @@ def _factorise(
         else:
             carried = sums[i] + factor * carried
             pivot = carried + onward
-        converges = converges and pivot.real > 0
-        lu[i, i] = 1 / pivot if pivot != 0 else np.inf
+        if not (converges and pivot.real > 0):
+            return lu, sums, rewards, False
+        lu[i, i] = 1 / pivot
         if i:
             lu[i, i - 1] = factor
-    return lu, sums, rewards, converges
+    return lu, sums, rewards, True
 
 
 @njit(cache=True)
@@ -180,34 +181,35 @@ def _solve_row(lu: Complexes, x: Complexes) -> None:
 
 
 @njit(cache=True)
-def green(q: Rules, down: Floats, rises: Complexes) -> tuple[Complexes, bool]:
+def green(q: Rules, down: Floats, rises: Complexes) -> Complexes:
     """(-M(z))^-1 at each z: the time at each level and phase, were there no floor to the levels."""
     n = len(down)
     values = np.zeros((len(rises), n, n), np.complex128)
-    converges = True
     for k in range(len(rises)):
         lu, _, _, converges = _factorise(q, down, rises[k])
         for i in range(n):
-            values[k, i, i] = 1
+            values[k, i, i] = 1 if converges else np.nan
             _solve_row(lu, values[k, i])
-    return values, converges
+    return values
 
 
 @njit(cache=True)
 def measures(
     q: Rules, down: Floats, entering: Floats, leaving: Floats, rises: Complexes
-) -> tuple[Complexes, bool, bool]:
+) -> Complexes:
     """The three rewards' generating functions, from the flows into level 0 and down out of it.
 
-    The second flag says whether that of NUMBER converges, which has the smallest radius.
+    NUMBER has the smallest radius of convergence.
     """
     n = len(down)
     values = np.zeros((len(rises), 3), np.complex128)
     x, free = np.empty(n, np.complex128), np.empty(n, np.complex128)
-    converges = number_converges = True
     for k in range(len(rises)):
         rise = rises[k]
         lu, sums, rewards, converges = _factorise(q, down, rise)
+        if not converges:
+            values[k, TIME] = values[k, QUEUE] = values[k, NUMBER] = np.nan
+            continue
         fall, flow = 1 / (1 + rise), 0.0
         for j in range(n):
             if abs(rise) < 1:
@@ -229,8 +231,7 @@ def measures(
             values[k, TIME] += time * (1 + q.lam0 * rewards[j, TIME])
             values[k, QUEUE] += time * rewards[j, QUEUE]
             values[k, NUMBER] += time * (1 + q.lam0 * rewards[j, NUMBER])
-            number_converges = number_converges and rewards[j, NUMBER].real >= 0
-    return values, converges, converges and number_converges
+    return values
 
 
 @njit(cache=True)
