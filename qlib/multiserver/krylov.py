@@ -97,13 +97,13 @@ class Iteration:
 
         self._across_levels = across_levels
 
-    def _products_left(self) -> float:
+    def _products_left(self, share: float) -> float:
         spent = time.monotonic() - self._started
-        in_time = (limits.seconds - spent) * (self.products + 1) / (spent + 1e-9)
+        in_time = (share * limits.seconds - spent) * (self.products + 1) / (spent + 1e-9)
         # The first products say little about the pace, so time alone stops them.
         if self.products < 100 and in_time > 0:
             in_time = max(in_time, 100)
-        return min(in_time, self._budget - self.products)
+        return min(in_time, share * self._budget - self.products)
 
     def _solve(
         self, apply: Operator, right: Floats, x: Floats, goal: float, forward: bool
@@ -114,12 +114,13 @@ class Iteration:
         # The bounds sum the residuals of a distribution, and take the largest of the others.
         norm = partial(np.linalg.norm, ord=1 if forward else np.inf)
         precondition = partial(self._precondition, forward=forward)
+        share = 0.5 if forward else 1.0  # the distribution leaves half for its bounds
         n = len(x)
         matrix = LinearOperator((n, n), apply, dtype=float)
         inverse = LinearOperator((n, n), precondition, dtype=float)
         residual = right - apply(x)
         size, effort, failures = norm(residual), 400, 0
-        while size > goal and failures < 8 and (left := self._products_left()) >= 2:
+        while size > goal and failures < 8 and (left := self._products_left(share)) >= 2:
             floor = 4 * UNIT_ROUNDOFF * norm(x)
             if size <= (64 if failures else 1) * floor:
                 break
@@ -148,10 +149,7 @@ class Iteration:
             # The last term fixes the total, and so makes the system regular.
             return z - self._product(z / self._outflow, forward=True) + z.sum() * guess
 
-        budget = self._budget
-        self._budget = budget / 2  # the bounds need their share
         jumps = self._solve(apply, guess, guess, self._rounding, forward=True)
-        self._budget = budget
         x = np.maximum(jumps, 0) / self._outflow
         return x / x.sum()
 
