@@ -23,6 +23,8 @@ _ENDED: set[str] = set()
 
 
 def _run_chunk(sweep_id: str, job: Job, wanted: dict[str, str], cases: list[Case]) -> list[Outcome]:
+    from distributed import get_worker
+
     if sweep_id in _ENDED:
         return []
     if sweep_id not in _CREWS:
@@ -35,6 +37,8 @@ def _run_chunk(sweep_id: str, job: Job, wanted: dict[str, str], cases: list[Case
                 f"{json.dumps({name: wanted[name] for name in differing})}; "
                 "install the same versions everywhere"
             )
+    worker = get_worker()
+    worker.log_event(f"qlib {sweep_id} {worker.address}", worker.get_current_task())
     outcomes: list[Outcome] = []
     _CREWS.setdefault(sweep_id, Crew(job)).run(cases, outcomes.extend)
     return outcomes
@@ -64,7 +68,6 @@ class ClusterPool:
         self._arguments = (secrets.token_hex(8), job, wanted)
         self._futures: set[Any] = set()
         self._slots, self._counted_at = -1, -float("inf")
-        self._one_by_one = False
 
     def slots(self) -> int:
         if time.monotonic() - self._counted_at > _SECONDS_BETWEEN_COUNTS:
@@ -78,25 +81,32 @@ class ClusterPool:
         return max(self._slots, 1)
 
     def submit(self, chunk: Chunk) -> None:
-        cases = chunk.cases[:1] if self._one_by_one else chunk.cases
         try:
-            future = self._client.submit(_run_chunk, *self._arguments, cases, pure=False)
+            future = self._client.submit(_run_chunk, *self._arguments, chunk.cases, pure=False)
         except Exception as error:
             raise _lost(error) from None
         self._futures.add(future)
-        future.add_done_callback(lambda done: self._collect(done, chunk, len(cases)))
+        future.add_done_callback(lambda done: self._collect(done, chunk))
 
-    def _collect(self, future: Any, chunk: Chunk, sent: int) -> None:
+    def _outcomes(self, future: Any, chunk: Chunk) -> list[Outcome]:
         from distributed import KilledWorker
 
+        try:
+            return future.result()
+        except KilledWorker as error:
+            # Dask has tried other workers, but it also blames tasks that were only queued there.
+            # All but a case that had begun, and was alone in its chunk, are sent again.
+            begun = self._client.get_events(
+                f"qlib {self._arguments[0]} {error.last_worker.address}"
+            )
+            if len(chunk.cases) == 1 and any(task == future.key for _, task in begun):
+                return [Outcome(CRASHED, "every Dask worker that ran this case died")]
+            return []
+
+    def _collect(self, future: Any, chunk: Chunk) -> None:
         failure = None
         try:
-            chunk.emit(future.result())
-        except KilledWorker:
-            # Dask has already tried other workers. Only a case sent alone can take the blame.
-            if sent == 1:
-                chunk.emit([Outcome(CRASHED, "every Dask worker that ran this case died")])
-            self._one_by_one = sent > 1
+            chunk.emit(self._outcomes(future, chunk))
         except QlibError as error:
             failure = error
         except BaseException as error:  # A cancelled future's error is no Exception.

@@ -8,18 +8,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from references.sweeping import (
-    ENDLESS,
-    QLIB,
-    case,
-    is_alive,
-    loss,
-    read_results,
-    started,
-    wait_for,
-    write_grid,
-    write_notebook,
-)
+from references import sweeping
+from references.sweeping import ENDLESS, QLIB, case, is_alive, loss, started, wait_for, write_grid
 
 import qlib
 from qlib import QlibError
@@ -80,7 +70,7 @@ open('started', 'w').close()
 while not os.path.exists({str(tmp_path / "go")!r}): time.sleep(0.05)
 answer(double=2 * x)
 """
-    write_notebook(tmp_path / "mine.ipynb", "x = 0", work)
+    sweeping.write_notebook(tmp_path / "mine.ipynb", "x = 0", work)
     write_grid(tmp_path / "grid.csv", [{"x": x} for x in (1, 2, 3, 4)])
     command = ["sweep", "mine.ipynb", "grid.csv", "--out", "out", "--scheduler", cluster.address]
     with started([*QLIB, *command], cwd=tmp_path) as sweep:
@@ -94,9 +84,32 @@ answer(double=2 * x)
         (tmp_path / "go").touch()
         printed, _ = sweep.communicate(timeout=180)
     assert sweep.returncode == 0, printed
-    rows = read_results(tmp_path / "out")
+    rows = sweeping.read_results(tmp_path / "out")
     assert [row["double"] for row in rows] == ["2", "4", "6", "8"]
     assert all((tmp_path / "out" / row["notebook"]).is_file() for row in rows)
+
+
+def test_a_case_that_dask_gives_up_on_fails_alone(cluster, tmp_path):
+    def allow_failures(count):
+        with distributed.Client(cluster.address, set_as_default=False) as client:
+            client.run_on_scheduler(
+                lambda dask_scheduler: setattr(dask_scheduler, "allowed_failures", count)
+            )
+
+    allow_failures(0)
+    cluster.workers[1].kill()
+    cluster.workers[1].wait()
+    grid = write_grid(tmp_path / "grid.csv", [case(0.3, **ENDLESS), case(0.5)])
+    command = ["sweep", "retrial", grid, "--out", tmp_path / "out", "--scheduler", cluster.address]
+    with started([*QLIB, *command]) as sweep:
+        victim = cluster.workers[0]
+        wait_for(lambda: any(child.cpu_times().user > 0.3 for child in victim.children()))
+        victim.kill()
+        victim.wait()
+        cluster.restore_two_workers()
+        sweep.communicate(timeout=180)
+    allow_failures(3)
+    assert sweeping.statuses(tmp_path / "out") == ["crashed", "ok"]
 
 
 def test_a_cluster_with_another_version_is_refused(cluster, monkeypatch):
