@@ -23,6 +23,8 @@ _NEGLIGIBLE = 1e-290
 # The LU factors hold a dense block as wide as a cut across the states.
 _WIDEST_CUT = 3000
 _FIRST_CUTOFF = 8
+# Sweeps cannot tell a smaller relative error from their own rounding.
+_SWEEP_FLOOR = 1e-11
 
 
 @njit(cache=True)
@@ -67,14 +69,14 @@ def _by_sweeps(chain: Chain, p: Floats, target: float, deadline: float) -> tuple
     """The probabilities and an estimate of the error of each, by Gauss-Seidel."""
     batch, changes, error = 20, [], math.inf
     with progress("sweeping", unit="sweep") as bar:
-        while error > target and time.monotonic() < deadline:
+        while error > max(target, _SWEEP_FLOOR) and time.monotonic() < deadline:
             before = p.copy()
             for _ in range(batch // 10):
                 _sweeps(chain, p, 10)
                 bar.update(10)
             changes.append(np.max(abs(p - before) / (p + _NEGLIGIBLE)))
-            if changes[-1] < 16 * _EPSILON:
-                error = 1e4 * _EPSILON
+            if changes[-1] < 32 * _EPSILON:
+                error = 0
                 break
             if len(changes) == 3:
                 ratio = max(changes[2] / changes[1], changes[1] / changes[0])
@@ -86,7 +88,7 @@ def _by_sweeps(chain: Chain, p: Floats, target: float, deadline: float) -> tuple
             f"Gauss-Seidel on {len(p):,} states had not settled after {limits.seconds:g} seconds. "
             "Try smaller buffers or simulate(), or raise qlib.limits.seconds."
         )
-    return p, p * error
+    return p, p * max(error, _SWEEP_FLOOR)
 
 
 def _size(queues: Queues, buffers: Sequence[int]) -> tuple[int, int, bool]:

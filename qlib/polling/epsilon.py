@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
-from numbers import Rational
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -65,8 +65,9 @@ def _exact(name: str, value: Any) -> Fraction:
     if hasattr(value, "_mpf_") and abs(value) < np.inf:
         sign, mantissa, exponent, _ = value._mpf_
         return (-1) ** sign * int(mantissa) * Fraction(2) ** exponent
-    number = checks.non_negative(name, abs(value) if isinstance(value, float | Rational) else value)
-    return Fraction(value) if isinstance(value, Fraction) else Fraction(np.copysign(number, value))
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < np.inf:
+        checks.refuse(name, value, "a finite number")
+    return Fraction(value if isinstance(value, Fraction | int) else float(value))
 
 
 def epsilon_table(

@@ -25,11 +25,17 @@ class Lattice(NamedTuple):
 
 
 def count_points(buffers: Sequence[int | None], top: int) -> int:
-    """How many vectors have a total of at most ``top``, by inclusion and exclusion."""
+    """How many vectors have a total of at most ``top``, by inclusion and exclusion.
+
+    With many finite buffers that would take too long, and an upper bound is returned.
+    """
+    s, finite = len(buffers), [buffer for buffer in buffers if buffer and buffer < top]
+    if len(finite) > 8:
+        box = math.prod(buffer + 1 for buffer in finite) * math.comb(top + s - len(finite), top)
+        return min(box, math.comb(top + s, s))
     signs = Counter({0: 1})
-    for buffer in filter(None, buffers):
+    for buffer in finite:
         signs.subtract({n + buffer + 1: sign for n, sign in signs.items() if n + buffer < top})
-    s = len(buffers)
     return sum(sign * math.comb(top - excess + s, s) for excess, sign in signs.items())
 
 

@@ -16,7 +16,7 @@ from qlib.polling.arithmetic import DOUBLE, Arithmetic
 from qlib.polling.optimum import best_schedule
 from qlib.polling.phase_type import PhaseType
 from qlib.polling.queues import Queue, Queues, load, occupancy, occupancy_of_unbounded
-from qlib.polling.refinement import Expansion, choose_arithmetic, series_solutions
+from qlib.polling.refinement import Expansion, series_solutions, start_expansion
 from qlib.polling.results import OptimalSchedule, PollingSimulation, PollingSolution
 from qlib.polling.series import PowerSeries
 from qlib.polling.simulation import simulate
@@ -191,14 +191,14 @@ class PollingSystem:
                 raise InputError("terms, mapping and digits do not apply to method='direct'")
             method = "series"
         if terms is not None:
-            arithmetic = choose_arithmetic(self._queues, tolerance, digits)
-            best = Expansion(self._queues, mapping, arithmetic).extend(terms).at()
-            return _checked(best, tolerance, "more terms")
-        solutions = _solutions(self._queues, tolerance, method, mapping, digits)
-        best = next(solutions)
-        while best.relative_error > tolerance and (latest := next(solutions, None)):
-            best = min(latest, best, key=lambda solution: solution.relative_error)
-        return _checked(best, tolerance, "a larger tolerance, higher qlib.limits or simulate()")
+            expansion = start_expansion(self._queues, tolerance, terms, mapping, digits)
+            return _checked(expansion.extend(terms).at(), tolerance, "more terms")
+        # The last solution counts, even if an earlier one claimed more: it has seen further.
+        for solution in _solutions(self._queues, tolerance, method, mapping, digits):
+            if solution.relative_error <= tolerance:
+                break
+        advice = "a larger tolerance, higher qlib.limits, more digits or simulate()"
+        return _checked(solution, tolerance, advice)
 
     def power_series(
         self, terms: int, *, mapping: float | None = None, digits: int | None = None

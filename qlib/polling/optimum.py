@@ -35,10 +35,9 @@ class _Costs:
         best = np.full(len(point), np.inf), np.zeros(len(point))
         if occupancy(queues) >= 1 and not all(queue.buffer for queue in queues):
             return best
-        for stage, solution in enumerate(self.solver(queues, self.tolerance)):
+        for solution in self.solver(queues, self.tolerance):
             cost, error = self.weights @ solution.mean_wait, self.weights @ solution.mean_wait_error
-            if stage == 0 or error < self.weights @ best[1]:
-                best = solution.mean_wait, solution.mean_wait_error
+            best = solution.mean_wait, solution.mean_wait_error
             settled = error <= self.tolerance * cost or cost - 2 * error > rival
             if settled or time.monotonic() > self.deadline:
                 break

@@ -16,6 +16,7 @@ from qlib.polling.results import PollingSolution
 from qlib.polling.series import (
     PowerSeries,
     all_finite,
+    digits_needed,
     fewest_terms,
     mapping_constants,
     rounding_floor,
@@ -25,9 +26,12 @@ from qlib.polling.series import (
 # Coefficients that grow faster than this a term start the series again, with a larger mapping.
 _GROWTH = 1.12
 _RESTARTS = 3
-# Double-doubles cost five times as much, which does not matter below this many coefficients.
-_SMALL_WORK = 500_000
-_TOO_FINE_FOR_DOUBLES = 1e-10
+# A double-double costs five times a double, and often gains digits that more terms cannot. It is
+# used below this many coefficients, for a tolerance below this, and for rates that are far apart.
+_SMALL_WORK = 10_000_000
+_TOO_FINE_FOR_DOUBLES = 1e-8
+# Rough seconds for one coefficient, which decide the turns of compiled code and mpmath.
+_COMPILED_SECONDS, _MPMATH_SECONDS = 5e-8, 5e-5
 
 
 def first_mapping(queues: Queues) -> float:
@@ -105,19 +109,71 @@ class Expansion:
         return self.extend(terms, deadline)
 
 
-def choose_arithmetic(queues: Queues, tolerance: float, digits: int | None) -> Arithmetic:
+def start_expansion(
+    queues: Queues, tolerance: float, terms: int | None, mapping: float | None, digits: int | None
+) -> Expansion:
+    """An expansion in the precision that suits; ``terms`` is their number, if that is fixed."""
     if digits is not None:
-        return Arithmetic(digits, compiled=False)
-    work = footprint(queues, max(60, fewest_terms(queues)), Arithmetic(DOUBLE))[1]
-    fine = work < _SMALL_WORK or tolerance < _TOO_FINE_FOR_DOUBLES
-    return Arithmetic(DOUBLE_DOUBLE if fine else DOUBLE)
+        return Expansion(queues, mapping, Arithmetic(digits, compiled=False))
+    fine = Expansion(queues, mapping, Arithmetic(DOUBLE_DOUBLE))
+    terms = terms or fewest_terms(queues, fine.current_mapping)
+    pays = (
+        footprint(queues, max(terms, 60), fine.arithmetic)[1] < _SMALL_WORK
+        or tolerance < _TOO_FINE_FOR_DOUBLES
+        or digits_needed(queues, fine.current_mapping) > DOUBLE / 2
+    )
+    return fine if pays and fine.fits(terms) else Expansion(queues, mapping, Arithmetic(DOUBLE))
 
 
-def _stalled(history: list[tuple[int, float]]) -> bool:
-    """Whether doubling the terms has done nothing for an error that is already small."""
-    terms, error = history[-1]
-    earlier = min((e for m, e in history if 2 * m <= terms), default=math.inf)
-    return earlier < 1e-7 and error > earlier / 2
+class _Refiner:
+    """An expansion that is solved in stages, each of which doubles the work done so far."""
+
+    def __init__(self, expansion: Expansion) -> None:
+        self.expansion = expansion
+        self.next_terms: int | None = fewest_terms(expansion.queues, expansion.current_mapping)
+        self.history: list[tuple[int, float]] = []
+
+    def seconds(self) -> float:
+        """Roughly how long it will have worked after its next stage."""
+        if self.next_terms is None:
+            return math.inf
+        arithmetic = self.expansion.arithmetic
+        work = footprint(self.expansion.queues, self.next_terms, arithmetic)[1]
+        return work * (_COMPILED_SECONDS if arithmetic.compiled else _MPMATH_SECONDS)
+
+    def _stalled(self) -> bool:
+        """Whether doubling the terms has done nothing for an error that is already small."""
+        terms, error = self.history[-1]
+        earlier = min((e for m, e in self.history if 2 * m <= terms), default=math.inf)
+        return earlier < 1e-7 and error > earlier / 2
+
+    def stage(self, deadline: float) -> PollingSolution | None:
+        terms, self.next_terms, queues = self.next_terms or 0, None, self.expansion.queues
+        try:
+            series = self.expansion.extend(terms, deadline)
+        except ConvergenceError:
+            if self.history:
+                return None  # the caller's mapping overflows from here on
+            raise
+        if series.terms < (self.history[-1][0] if self.history else terms):
+            return None  # time ran out, before the first stage was done or just after a restart
+        solution = series.at()
+        self.history.append((terms, solution.relative_error))
+        if not self._stalled() and series.digits >= digits_needed(queues, series.mapping):
+            wanted = math.ceil(terms * 2 ** (1 / (len(queues) + 1))) + 1
+            self.next_terms = next(filter(self.expansion.fits, range(wanted, terms, -1)), None)
+        return solution
+
+
+def _precise_rival(expansion: Expansion) -> list[_Refiner]:
+    """Where rates are far apart, a few terms with many digits may do what no number of terms can."""
+    queues, mapping = expansion.queues, expansion.current_mapping
+    needed, terms = digits_needed(queues, mapping), fewest_terms(queues, mapping)
+    if not expansion.arithmetic.compiled or needed < 12:
+        return []
+    arithmetic = Arithmetic(DOUBLE_DOUBLE + int(terms * needed / 8), compiled=False)
+    rival = Expansion(queues, expansion.mapping, arithmetic)
+    return [_Refiner(rival)] if rival.fits(terms) else []
 
 
 def series_solutions(
@@ -125,32 +181,17 @@ def series_solutions(
 ) -> Iterator[PollingSolution]:
     """Solutions from more and more terms, until ``qlib.limits`` or rounding ends the gain."""
     deadline = time.monotonic() + limits.seconds
-    expansion = Expansion(queues, mapping, choose_arithmetic(queues, tolerance, digits))
-    terms = fewest_terms(queues)
-    history: list[tuple[int, float]] = []
-    if digits is None and not expansion.fits(terms):
-        expansion = Expansion(queues, mapping, Arithmetic(DOUBLE))
+    first = _Refiner(start_expansion(queues, tolerance, None, mapping, digits))
+    latest = {first: first.stage(math.inf)}
+    rivals = _precise_rival(first.expansion)
     while True:
-        try:
-            series = expansion.extend(terms, deadline if history else math.inf)
-        except ConvergenceError:
-            if history:
-                return  # the caller's mapping overflows from here on
-            raise
-        solution = series.at()
-        yield solution
-        floor = rounding_floor(queues, series.mapping, terms, max(series.digits, DOUBLE_DOUBLE))
-        if time.monotonic() > deadline or solution.relative_error < 30 * floor:
+        best = min(filter(None, latest.values()), key=lambda solution: solution.relative_error)
+        yield best
+        series = best.series
+        assert series is not None
+        floor = rounding_floor(queues, series.mapping, series.terms, series.digits)
+        affordable = [rival for rival in rivals if rival.seconds() < limits.seconds]
+        turn = min([first, *affordable], key=_Refiner.seconds)
+        if best.relative_error < 10 * floor or not turn.next_terms or time.monotonic() > deadline:
             return
-        history.append((terms, solution.relative_error))
-        if _stalled(history):
-            finer = Expansion(queues, series.mapping, Arithmetic(DOUBLE_DOUBLE))
-            if digits is not None or series.digits == DOUBLE_DOUBLE or not finer.fits(terms // 2):
-                return
-            expansion, terms, history = finer, terms // 2, history[:1]
-        # Each stage doubles the work done so far.
-        wanted = math.ceil(terms * 2 ** (1 / (len(queues) + 1))) + 1
-        longer = next((m for m in range(wanted, terms, -1) if expansion.fits(m)), None)
-        if longer is None:
-            return
-        terms = longer
+        latest[turn] = turn.stage(deadline) or latest.get(turn)

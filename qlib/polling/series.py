@@ -37,10 +37,20 @@ def mapping_constants(queues: Queues, mapping: float) -> tuple[Fraction, Fractio
     return Fraction(mapping) + (not all_finite(queues)), Fraction(mapping)
 
 
-def fewest_terms(queues: Queues) -> int:
-    """Enough for an error estimate: a limit or a buffer of k leaves the first k terms untouched."""
+def fewest_terms(queues: Queues, mapping: float) -> int:
+    """Enough for an error estimate. With fewer, the table may seem settled and yet be far out.
+
+    A limit or a buffer of k leaves the first k terms untouched, and a large mapping squeezes all
+    that happens at moderate loads into a gap below θ = 1 that only late terms can see.
+    """
     limits = [queue.limit - 1 for queue in queues if queue.limit]
-    return 12 + 2 * max(0, 0, *limits, *(queue.buffer or 0 for queue in queues))
+    depth = max(0, *limits, *(queue.buffer or 0 for queue in queues))
+    return 12 + 2 * depth + int(3 * math.sqrt(mapping * series_variable(queues)))
+
+
+def digits_needed(queues: Queues, mapping: float) -> float:
+    """The precision at which the coefficients still tell eight powers of the load apart."""
+    return 8 * math.log10(1 + mapping * series_variable(queues))
 
 
 def rounding_floor(queues: Queues, mapping: float, terms: int, digits: int) -> float:
@@ -184,7 +194,8 @@ class PowerSeries:
             errors = np.maximum(spreads, _SHARED * worst) * (4 if worst > _EARLY else 2)
             errors += rounding_floor(queues, self.mapping, self.terms, self.digits)
             errors *= abs(values)
-        if not worst <= _UNSETTLED or self.terms < fewest_terms(queues):
+        short = self.terms < fewest_terms(queues, self.mapping)
+        if short or self.digits < digits_needed(queues, self.mapping) or not worst <= _UNSETTLED:
             errors[:] = np.inf
         errors[2:4, [queue.buffer is None for queue in queues]] = 0
         return solution_from(
