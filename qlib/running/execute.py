@@ -49,6 +49,9 @@ class _OwnKernel(AsyncKernelManager):
             # Kernels that start together can pick the same TCP port.
             self.transport, self.ip = "ipc", str(sockets / "k")
 
+    async def _async_interrupt_kernel(self) -> None:
+        """Shutting down begins with an interrupt, of which an idle kernel may complain aloud."""
+
 
 class _Engine(NBClientEngine):
     """Papermill's engine, with our kernel, and telling the caller of each finished cell."""
