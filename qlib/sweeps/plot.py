@@ -1,6 +1,7 @@
 """The figure of ``qlib sweep --plot X Y``."""
 
 import re
+import textwrap
 from collections.abc import Collection
 
 import pandas as pd
@@ -65,7 +66,10 @@ def draw(frame: pd.DataFrame, x: str, y: str, parameters: Collection[str]) -> Fi
     else:
         figure.autofmt_xdate()
     if 1 < len(axes.containers) <= _LONGEST_LEGEND:
-        figure.legend(loc="outside lower center", ncols=2)
+        labels = [textwrap.fill(str(line.get_label()), 95) for line in axes.containers]
+        columns = 2 if max(map(len, labels)) < 45 else 1
+        figure.legend(axes.containers, labels, loc="outside lower center", ncols=columns)
+        figure.set_figheight(figure.get_figheight() + 0.2 * len(labels) / columns)
     return figure
 
 
@@ -99,7 +103,7 @@ def _lines(rows: pd.DataFrame, x: str, others: list[str]) -> list[tuple[str, pd.
 
 def _label(value: object) -> str:
     if not isinstance(value, tuple) and pd.isna(value):
-        return "default"
+        return "not given"
     text = f"{value:.10g}" if isinstance(value, float) else write_value(value)
     # Matplotlib reads what is between dollar signs as mathematics.
     return text.replace("$", r"\$")

@@ -112,6 +112,21 @@ def test_each_case_leaves_its_executed_notebook(tmp_path):
     assert '"output_type": "error"' in bad
 
 
+def test_distributions_and_limits_reach_a_notebook():
+    values = {
+        "arrival_rates": [0.2, 0.1],
+        "service_rates": None,
+        "bernoulli": [1, 1],
+        "service_times": [qlib.PhaseType.erlang(2, 0.5), qlib.PhaseType.fit(1, 4)],
+        "service_limits": [2, None],
+        "buffers": [3, 2],
+    }
+    frame = qlib.sweep("05", [values])
+    assert list(frame.status) == ["ok"], frame.message[0]
+    expected = qlib.PollingSystem(**values).solve().mean_wait[1]
+    assert frame.mean_wait_1[0] == pytest.approx(expected, rel=1e-9)
+
+
 @pytest.mark.parametrize("column", ["output_dir", "Paper items", "seed", "arival_rate"])
 def test_a_grid_cannot_set_what_the_notebook_does_not_offer(column):
     with pytest.raises(InputError, match=r"cannot set|has no parameter"):
