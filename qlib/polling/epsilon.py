@@ -65,7 +65,8 @@ def _exact(name: str, value: Any) -> Fraction:
     if hasattr(value, "_mpf_") and abs(value) < np.inf:
         sign, mantissa, exponent, _ = value._mpf_
         return (-1) ** sign * int(mantissa) * Fraction(2) ** exponent
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < np.inf:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and abs(value) < np.inf):
         checks.refuse(name, value, "a finite number")
     return Fraction(value if isinstance(value, Fraction | int) else float(value))
 

@@ -166,7 +166,7 @@ class _Refiner:
 
 
 def _precise_rival(expansion: Expansion) -> list[_Refiner]:
-    """Where rates are far apart, a few terms with many digits may do what no number of terms can."""
+    """With rates far apart, a few terms with many digits may do what no number of terms can."""
     queues, mapping = expansion.queues, expansion.current_mapping
     needed, terms = digits_needed(queues, mapping), fewest_terms(queues, mapping)
     if not expansion.arithmetic.compiled or needed < 12:

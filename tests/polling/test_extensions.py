@@ -1,0 +1,190 @@
+"""Switch-over times, phase-type services, limits, buffers and the best schedule."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from numpy.testing import assert_allclose
+from references.polling_chain import brute_force
+from references.polling_models import EVERYTHING, TABLE_1, systems, within_errors
+
+from benchmarks.polling_calibration import exhaustive_waits
+from qlib import InputError, PhaseType, PollingSystem, UnstableError
+
+exponential = PhaseType.exponential
+
+
+@given(systems(exhaustive=True))
+@settings(max_examples=20)
+def test_exhaustive_service_has_the_exact_waits(model):
+    solution = model.solve()
+    exact = exhaustive_waits(model)
+    assert (abs(solution.mean_wait - exact) <= solution.mean_wait_error + 1e-14 * exact).all()
+
+
+@given(systems())
+@settings(max_examples=25)
+def test_the_pseudo_conservation_law_holds(model):
+    assert abs(model.solve().conservation_residual) < 1e-7
+
+
+@given(systems(buffers=(1, 2)))
+def test_a_direct_solve_is_within_its_bound_of_a_brute_force_chain(model):
+    solution, (waits, losses) = model.solve(), brute_force(model)
+    assert solution.error_kind == "bound"
+    assert solution.relative_error < 1e-10
+    assert (abs(solution.mean_wait - waits) <= solution.mean_wait_error).all()
+    assert (abs(solution.loss_probability - losses) <= solution.loss_probability_error).all()
+
+
+@given(systems(most_queues=2, buffers=(1, 2, 3)))
+@settings(max_examples=25)
+def test_mapping_7_1_agrees_with_a_direct_solve(model):
+    measures = "mean_wait", "loss_probability", "mean_number"
+    assert within_errors(model.solve(method="series", tolerance=1e-4), model.solve(), measures)
+
+
+@pytest.mark.parametrize("buffers", [None, [4, None], [None, 2]])
+def test_the_series_agrees_with_cut_off_queues(buffers):
+    model = replace(EVERYTHING, arrival_rates=[0.1, 0.2], buffers=buffers)
+    series, direct = (model.solve(method=method) for method in ("series", "direct"))
+    assert within_errors(series, direct, ("mean_wait", "std_wait", "loss_probability"))
+
+
+def test_one_queue_with_a_switch_over_is_the_vacation_model():
+    service, vacation = PhaseType.fit(1, 4), PhaseType.erlang(3, 2)
+    model = PollingSystem(arrival_rates=[0.6], service_times=[service], switchover_times=[vacation])
+    assert_allclose(model.solve().mean_wait, 0.6 * 5 / (2 * 0.4) + 2 * (1 + 1 / 3) / 2, rtol=1e-9)
+
+
+def test_symmetric_1_limited_service_has_its_closed_form():
+    s, rate, mean, switch = 3, 0.15, 1.0, 0.2
+    model = PollingSystem(
+        arrival_rates=[rate] * s,
+        service_times=[PhaseType.erlang(2, mean)] * s,
+        switchover_times=[exponential(switch)] * s,
+        service_limits=[1] * s,
+    )
+    top = s * rate * 1.5 * mean**2 + s * switch * (1 + rate * mean) + s * rate * switch**2
+    wait = switch / 2 + top / (2 * (1 - s * rate * (mean + switch)))
+    assert_allclose(model.solve().mean_wait, wait, rtol=1e-8)
+
+
+def test_switch_over_k_leads_from_queue_k_to_the_next():
+    # In light traffic a job waits for the rest of a cycle wherever it arrives, so only the jobs of
+    # the queue before it tell the two switch-overs apart.
+    times = [exponential(1), exponential(0), exponential(0)]
+    model = PollingSystem(arrival_rates=[0.1] * 3, service_rates=[1] * 3, switchover_times=times)
+    waits = model.solve().mean_wait
+    assert waits[1] < waits[2] < waits[0]
+
+
+def test_limits_of_one_and_of_many_are_the_bernoulli_extremes():
+    model = replace(TABLE_1, arrival_rates=[0.2, 0.1], bernoulli=None)
+    limited = replace(model, bernoulli=[0, 0]).solve()
+    assert within_errors(replace(model, service_limits=[1, 1]).solve(), limited)
+    assert_allclose(
+        replace(model, service_limits=[35, 35]).solve().std_wait, model.solve().std_wait, rtol=1e-6
+    )
+
+
+def test_a_limit_is_felt_even_though_the_early_terms_do_not_show_it():
+    model = replace(TABLE_1, arrival_rates=[0.5, 0.2], bernoulli=None, service_limits=[15, None])
+    solution = model.solve(tolerance=1e-3)
+    assert within_errors(solution, model.solve(method="direct", tolerance=1e-4))
+    assert not within_errors(solution, replace(model, service_limits=None).solve())
+    assert model.power_series(14).at().relative_error == np.inf
+
+
+@pytest.mark.parametrize(("load", "size"), [(0.01, 100), (0.7, 1), (1.5, 8), (1000, 200)])
+def test_one_finite_queue_is_mm1k(load, size):
+    p = np.float_power(load, np.arange(size + 1) - (size if load > 1 else 0))
+    p /= p.sum()
+    solution = PollingSystem(arrival_rates=[load], service_rates=[1], buffers=[size]).solve()
+    assert_allclose(solution.loss_probability, p[-1], rtol=1e-12)
+    assert_allclose(solution.mean_wait, p[:-1] @ np.arange(size) / p[:-1].sum(), rtol=1e-12)
+    assert np.isnan(solution.std_wait).all()
+    assert solution.conservation_residual is None
+
+
+def test_sweeps_agree_with_factors(monkeypatch):
+    model = replace(EVERYTHING, arrival_rates=[0.05, 1.5], buffers=[12, 9])
+    factored = model.solve()
+    monkeypatch.setattr("qlib.polling.direct._WIDEST_CUT", 0)
+    swept = model.solve()
+    assert (factored.error_kind, swept.error_kind) == ("bound", "estimate")
+    assert within_errors(swept, factored, ("mean_wait", "loss_probability"))
+
+
+@pytest.mark.parametrize(
+    ("schedule", "per_visit"),
+    [
+        ({"bernoulli": [0, 1]}, 1),
+        ({"bernoulli": [0.75, 1]}, 4),
+        ({"service_limits": [3, None]}, 3),
+        ({"bernoulli": [0.5, 1], "service_limits": [2, None]}, 1.5),
+    ],
+)
+def test_stability_depends_on_the_schedule(schedule, per_visit):
+    def system(share):
+        rate = share / (2 + 1 / per_visit)
+        times = [exponential(0.5)] * 2
+        return PollingSystem(
+            arrival_rates=[rate] * 2, service_rates=[1, 1], switchover_times=times, **schedule
+        )
+
+    with pytest.raises(UnstableError, match="queue 0 is unstable"):
+        system(1.0001)
+    # The wait has its pole just where the condition says.
+    near, nearer = (system(share).solve(tolerance=0.01).mean_wait[0] for share in (0.99, 0.999))
+    assert 9.5 < nearer / near < 10.5
+
+
+def test_an_unbounded_queue_beside_an_overloaded_buffer():
+    # The full buffer gets every other service, which leaves room for a rate of about 1/2.
+    model = PollingSystem(
+        arrival_rates=[0.3, 50], service_rates=[1, 1], bernoulli=[0, 0], buffers=[None, 6]
+    )
+    # Two exponential services for each job, and idle time is taken up by the other queue.
+    assert_allclose(model.solve().mean_wait[0], 0.3 * 6 / (2 * 0.4) + 1, rtol=1e-6)
+    with pytest.raises(UnstableError, match="queue 0 is unbounded and overloaded"):
+        replace(model, arrival_rates=[0.6, 50]).solve()
+    with pytest.raises(InputError, match="method='direct'"):
+        model.solve(method="series")
+    with pytest.raises(InputError, match="which schedules are stable"):
+        model.optimal_bernoulli(weights=[1, 1])
+
+
+@pytest.mark.parametrize(
+    ("costs", "best"), [([1, 1], [0, 1]), ([3, 1], [1, 0]), ([1.9, 1], [0, 1])]
+)
+def test_without_switch_overs_the_best_schedule_is_the_c_mu_rule(costs, best):
+    weights = np.multiply(costs, TABLE_1.arrival_rates)
+    optimum = TABLE_1.optimal_bernoulli(weights=weights)
+    assert optimum.bernoulli.tolist() == best
+    work, first = 0.64 + 0.32 / 4, np.array([0.64, 0.16]) @ best
+    cobham = np.where(best, work / (1 - first), work / (1 - first) / 0.2)
+    assert_allclose(optimum.cost, weights @ cobham, rtol=1e-8)
+
+
+def test_weights_in_proportion_to_the_loads_leave_the_schedule_open():
+    assert TABLE_1.optimal_bernoulli(weights=[4, 1]).bernoulli_error.tolist() == [1, 1]
+
+
+def test_with_switch_overs_the_best_schedule_is_inside_and_beats_a_grid():
+    times, weights = [exponential(0.4)] * 2, [1, 6]
+    model = PollingSystem(arrival_rates=[0.35, 0.3], service_rates=[1, 1], switchover_times=times)
+    optimum = model.optimal_bernoulli(weights=weights)
+    grid = {
+        (q, r): weights @ replace(model, bernoulli=[q, r]).solve(tolerance=1e-5).mean_wait
+        for q in np.linspace(0.3, 1, 29)
+        for r in (0.9, 1)
+    }
+    best = min(grid, key=grid.get)
+    assert 0 < optimum.bernoulli[0] < 1
+    assert_allclose(optimum.bernoulli, best, rtol=0, atol=0.025)
+    assert optimum.cost - optimum.cost_error <= grid[best]
+    sharper = model.optimal_bernoulli(weights=weights, tolerance=1e-8)
+    assert abs(optimum.cost - sharper.cost) <= optimum.cost_error
+    assert (abs(optimum.bernoulli - sharper.bernoulli) <= optimum.bernoulli_error).all()
