@@ -68,7 +68,7 @@ def bounds_row() -> Row:
         baseline_seconds=seconds,
         our_seconds=best_time(partial(MODEL.kotiah_bounds, CUTOFF)),
         target=30,
-        agreement=f"to {np.nanmedian(gaps):.0e} at the median; HiGHS's worst is {np.nanmax(gaps):.0e}",
+        agreement=f"median {np.nanmedian(gaps):.0e}; HiGHS is out by up to {np.nanmax(gaps):.0e}",
     )
 
 

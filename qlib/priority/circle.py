@@ -24,6 +24,7 @@ TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, ORDER - 1))
 _LAST_TERMS = TO_LEGENDRE[-3:].astype(complex)
 _SMALLEST_LOG_RADIUS, _LARGEST_LOG_RADIUS = 1e-22, 150.0
 _MOST_PANELS = 500
+BEYOND_DOUBLES = "rounding hides the answer: the load is too near 1, or the rates too far apart"
 
 
 class Panels(NamedTuple):
@@ -53,9 +54,7 @@ def widest_log_radius(size: Callable[[Complexes], float], growth: float, precisi
     low, high = _SMALLEST_LOG_RADIUS, _LARGEST_LOG_RADIUS
     cap = growth * at(low)
     if not 0 < cap < math.inf:
-        raise ConvergenceError(
-            "the queue is too near overload, or its rates too far apart, for double precision"
-        )
+        raise ConvergenceError(BEYOND_DOUBLES)
     while high - low > precision * min(low, 5):
         middle = math.sqrt(low * high)
         low, high = (middle, high) if 0 < at(middle) <= cap else (low, middle)
@@ -111,7 +110,7 @@ def cover(
         tried += len(centres)
         rises, values, rest = _sample(function, log_radius, centres, half_widths)
         if tried > _MOST_PANELS or not math.isfinite(rest.sum()):
-            raise ConvergenceError("rounding hides the solution: the rates are too far apart")
+            raise ConvergenceError(BEYOND_DOUBLES)
         # If halving no longer helps, what is left is rounding.
         done = (rest <= accuracy) | ((before / 8 < rest) & (rest < 1e-7))
         if done.any():

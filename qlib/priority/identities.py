@@ -35,7 +35,8 @@ def _class_0_wait(chain: Chain, all_busy: Floats) -> Floats:
     generator = rates - np.diag(rates.sum(axis=1))
     time, queue = 1 + q.lam0 * rewards[:, TIME], rewards[:, QUEUE]
     # generator @ potential = gain * time - queue, with the first potential fixed at 0.
-    potential = np.linalg.solve(np.column_stack([-time, generator[:, 1:]]), -queue)
+    system = np.column_stack([-time, generator[:, 1:]])
+    potential = np.linalg.solve(system, -queue).astype(np.float64)
     gain, potential[0] = potential[0], 0
     residual = np.abs(generator @ potential - gain * time + queue)
     size = np.abs(generator) @ np.abs(potential) + abs(gain) * time + queue
@@ -56,7 +57,8 @@ def wait_rewards(chain: Chain) -> Floats:
     s, spare = q.servers, spare_servers(q)
     s0 = np.arange(s + 1, dtype=np.float64)
     s1_inside, s1_outside = s - s0, s - 1 - s0[:-1]
-    work, work_outside = s0 / q.mu0 + s1_inside / q.mu1, s0[:-1] / q.mu0 + s1_outside / q.mu1
+    work: Floats = s0 / q.mu0 + s1_inside / q.mu1
+    work_outside: Floats = s0[:-1] / q.mu0 + s1_outside / q.mu1
     all_busy = _carried_in(chain, work, work_outside) / spare
     class_0 = _class_0_wait(chain, all_busy)
 

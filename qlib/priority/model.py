@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from qlib.core import checks
-from qlib.core.errors import AccuracyWarning, InputError, UnstableError
+from qlib.core.errors import AccuracyWarning, UnstableError
+from qlib.core.limits import progress
 from qlib.priority import exact, limiting, simulation, solving
 from qlib.priority.results import (
     LimitingWaits,
@@ -230,19 +231,22 @@ class PriorityQueue:
         """
         targets = np.array(checks.each("target_waits", target_waits, checks.positive, 2))
         least = max(int(self.load * self.servers), (self.reserved_servers or 0) + 1)
-        for servers in range(least, _MOST_SERVERS + 1):
-            try:
-                result = replace(self, servers=servers).solve()
-            except UnstableError:
-                continue
-            if (result.mean_wait - result.mean_wait_error > targets).any():
-                continue
-            if (result.mean_wait + result.mean_wait_error > targets).any():
-                message = f"with {servers} servers a wait equals its target to within its error"
-                warnings.warn(message, AccuracyWarning, stacklevel=2)
-            found = {field.name: getattr(result, field.name) for field in fields(result)}
-            return Staffing(servers_needed=servers, **found)
-        raise InputError(f"target_waits {targets.tolist()} need over {_MOST_SERVERS:,} servers")
+        with progress("adding servers", unit="server") as bar:
+            for servers in range(least, _MOST_SERVERS + 1):
+                bar.update(1)
+                try:
+                    result = replace(self, servers=servers).solve()
+                except UnstableError:
+                    continue
+                if (result.mean_wait - result.mean_wait_error <= targets).all():
+                    break
+            else:
+                checks.refuse("target_waits", target_waits, f"within reach of {servers:,} servers")
+        if (result.mean_wait + result.mean_wait_error > targets).any():
+            message = f"with {servers} servers a wait equals its target to within its error"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        found = {field.name: getattr(result, field.name) for field in fields(result)}
+        return Staffing(servers_needed=servers, **found)
 
     def simulate(
         self, *, seed: int, batches: int = 20, batch_size: int = 200_000, confidence: float = 0.95
@@ -254,9 +258,9 @@ class PriorityQueue:
         seed : int
             The same seed gives the same result.
         batches : int
-            The number of batches; the first is dropped as a warm-up.
+            How many batches to run, counting the first, which is dropped. The thesis has 20.
         batch_size : int
-            Arrivals in each batch. The thesis has 20 batches of 4,000.
+            Arrivals in each batch. The thesis has 4,000, too few for narrow intervals.
         confidence : float
             The level of the intervals.
         """

@@ -9,6 +9,7 @@ from qlib.core.errors import ConvergenceError
 from qlib.core.limits import progress
 from qlib.core.results import ErrorKind, Floats, largest_relative_error
 from qlib.priority import exact, limiting, transforms
+from qlib.priority.circle import BEYOND_DOUBLES
 from qlib.priority.distribution import number_in_system
 from qlib.priority.results import PriorityResult
 from qlib.priority.rules import Rules, spare_servers
@@ -61,9 +62,7 @@ def _exact_waits(q: Rules) -> tuple[Floats, Floats]:
             waits[1], gaps[1] = _lone_preempted_wait(q, first), 0
     errors = exact.SAFETY * gaps + exact.shared_error(q, first) * np.abs(waits)
     if not (np.isfinite(errors).all() and (errors <= 0.1 * waits + _UNDERFLOW).all()):
-        raise ConvergenceError(
-            "rounding leaves no digit of a wait: the load is too near 1, or the rates too far apart"
-        )
+        raise ConvergenceError(BEYOND_DOUBLES)
     never_waits = not q.lam0 and (q.preemptive or q.threshold < q.servers)
     underflow = _UNDERFLOW * np.array([not never_waits, True])
     return np.maximum(waits, 0), np.maximum(errors, underflow)
