@@ -4,6 +4,7 @@ from io import BytesIO
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 import pandas as pd
 from cycler import cycler
 from matplotlib.axes import Axes
@@ -15,6 +16,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 # Each colour has its own dash and marker, so that a figure also reads in grey.
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 1)))
 _MARKERS = "os^Dv<>"
+_SHADES, _EXACT_COLOURS = 96, 12
 
 _STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=COLOURS) + cycler(linestyle=_DASHES),
@@ -84,5 +86,20 @@ def png(figure: Figure, dpi: int) -> bytes:
     figure.savefig(raw, format="png", dpi=dpi, facecolor="white", pil_kwargs={"compress_level": 0})
     picture = Image.open(raw).convert("RGB")
     small = BytesIO()
-    picture.quantize(96, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(small, "png")
+    _with_palette(picture).save(small, "png")
     return small.getvalue()
+
+
+def _with_palette(picture: Image.Image) -> Image.Image:
+    """Round the blends at edges to a few shades, and keep the commonest colours exactly."""
+    blends = picture.quantize(_SHADES, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    palette = (blends.getpalette() or [])[: 3 * _SHADES]
+    indices = np.array(blends)
+    packed = np.asarray(picture.convert("RGBA")).view("<u4")[..., 0]
+    counted: Any = picture.getcolors(packed.size)
+    for _, colour in sorted(counted, reverse=True)[:_EXACT_COLOURS]:
+        indices[packed == int.from_bytes([*colour, 255], "little")] = len(palette) // 3
+        palette += colour
+    result = Image.fromarray(indices)
+    result.putpalette(palette)
+    return result
