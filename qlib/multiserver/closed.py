@@ -37,6 +37,16 @@ class SteadyState:
         return largest_relative_error(*self.means)
 
 
+def distribution(values: Ints, probabilities: Floats, largest: int) -> Floats:
+    """The probability of each value from 0 to ``largest``, given each state's value."""
+    return np.asarray(np.bincount(values, probabilities, largest + 1), dtype=float)
+
+
+def distribution_tolerance(tolerance: float) -> float:
+    """The bound on a distribution covers every event at once, so it is allowed to be looser."""
+    return max(1e-6, 1000 * tolerance)
+
+
 def chain_bytes(network: Network, census: Census, levels_share: float = 1) -> float:
     """The lattice, and the graph of the given share of the states."""
     # Admissions pass through about as many points again as the levels of two nodes hold.
@@ -163,15 +173,21 @@ class ClosedSolver:
         usual = 1000 if network.two_nodes else 100 + 4 * math.sqrt(network.classes.most_in_service)
         # Elimination also gets the smallest probabilities right, which is worth a short wait.
         quick = direct_seconds < (1 if network.two_nodes else 2e-3)
-        if quick or affordable < usual or not fits_in_memory(krylov_bytes(network, census)):
+        if not fits_in_memory(krylov_bytes(network, census)):
             return self.direct()
+        if quick or affordable < usual:
+            try:
+                return self.direct()
+            except ConvergenceError:
+                return self.krylov(None)
         if direct_seconds > limits.seconds:
             return self.krylov(None)
         iterated = self.krylov(max(affordable, 400))
-        if iterated.relative_error <= self._tolerance:
+        shaped = iterated.distribution_error <= distribution_tolerance(self._tolerance)
+        if shaped and iterated.relative_error <= self._tolerance:
             return iterated
         try:
-            return min(self.direct(), iterated, key=lambda state: state.relative_error)
+            return self.direct()
         except ConvergenceError:
             return iterated
 

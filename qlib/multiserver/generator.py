@@ -32,7 +32,7 @@ class State(NamedTuple):
 
 
 class Transitions:
-    """Paper 02's transition algorithm; paper 01's recursion, remembered, gives the same table."""
+    """Paper 02's transition algorithm, whose table is paper 01's recursion remembered."""
 
     def __init__(self, classes: Classes, strides: list[int], customers: int) -> None:
         self._strides, self._needs = strides, classes.needs.tolist()
@@ -61,7 +61,7 @@ class Transitions:
         return entries
 
     def _block(self, events: Any, n_rows: int, targets: list[State]) -> Any:
-        """Rates from (row, base key, idle, waiting, rate) events: to base states, then displaced."""
+        """Rates from events (row, base key, idle, waiting, rate): to the base, then displaced."""
         number = {state.key: i for i, state in enumerate(targets)}
         bases: dict[tuple[int, int, int], int] = {}
         rows, columns, rates = [], [], []
@@ -146,7 +146,8 @@ def exact_matrix(
 ) -> tuple[RateMatrix, Ints, Ints]:
     """The chain on vectors (by increasing need), and the level and the point of each state."""
     classes, top = network.classes, network.customers
-    vectors = np.column_stack([lattice.class_counts(j) for j in range(len(classes.needs))])
+    columns = [lattice.class_counts(j) for j in range(len(classes.needs))]
+    vectors = np.column_stack(columns).astype(np.int64)
     strides = [1, *accumulate((classes.servers // classes.needs[:-1] + 1).tolist(), mul)]
     transitions = Transitions(classes, strides, top)
 
@@ -166,7 +167,7 @@ def exact_matrix(
     if not network.two_nodes:
         points, states = level(top)
         rates = with_diagonal(transitions.departures(states, top, states, top))
-        matrix = RateMatrix(vectors[points], rates, block_starts(lattice.count[points]))
+        matrix = RateMatrix(vectors[points], rates, block_starts(vectors[points].sum(axis=1)))
         return matrix, np.full(len(points), top), points
 
     # Section 6 of paper 02: the blocks repeat from number floor(M / smallest need) + 1.
@@ -184,8 +185,8 @@ def exact_matrix(
         down, up = lower[min(n, last) - 1], upper[min(n, last) - 1]
         pieces.append((down.data, down.row + starts[n], down.col + starts[n - 1]))
         pieces.append((arrival_rate * up.data, up.row + starts[n - 1], up.col + starts[n]))
-    data, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
-    rates = with_diagonal(sparse.csr_array((data, (rows, columns)), shape=(starts[-1],) * 2))
+    data, origins, ends = map(np.concatenate, zip(*pieces, strict=True))
+    rates = with_diagonal(sparse.csr_array((data, (origins, ends)), shape=(starts[-1],) * 2))
     levels, points = np.arange(top + 1).repeat(np.diff(starts)), np.concatenate(members)
     return (
         RateMatrix(np.column_stack([top - levels, vectors[points]]), rates, starts),

@@ -171,7 +171,7 @@ class Iteration:
     def distribution_error(self, x: Floats) -> float:
         """A bound on the error of ``x`` in the probability of any event."""
         if len(x) == 1:
-            return 0.0
+            return _SUM_ROUNDING
         home = x.argmax()
         at_home = np.zeros(len(x))
         at_home[home] = 1.0

@@ -70,7 +70,7 @@ def take_census(network: Network) -> Census:
     totals, steps = np.zeros(3), 0
     # Rows of (servers used, customers, ways to get them) for the classes from 1 to before `j`.
     # A large batch of rows is taken in parts, so that memory and the wait stay bounded.
-    todo = [(1, 0, np.zeros(1, np.int64), np.zeros(1, np.int64), np.ones(1))]
+    todo: list[Any] = [(1, 0, np.zeros(1, np.int64), np.zeros(1, np.int64), np.ones(1))]
     while todo:
         j, done, used, count, ways = todo.pop()
         steps += len(ways)
@@ -100,7 +100,7 @@ def take_census(network: Network) -> Census:
 class Lattice(NamedTuple):
     """Points in dictionary order, largest class first, so a point precedes those above it."""
 
-    count: Indices  # customers in service
+    count: Indices  # type: ignore[assignment]  # customers in service
     idle: NDArray[np.int64]
     fitting: Indices  # how many classes could enter
     up_start: Indices  # up[up_start[c] + j] is c with one more customer of class j

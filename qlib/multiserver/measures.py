@@ -7,12 +7,10 @@ that: busy servers vary little from state to state, even when the service rates 
 
 import math
 
-import numpy as np
-
 from qlib.core.errors import ConvergenceError
 from qlib.core.results import Ints, largest_relative_error
 from qlib.multiserver.classes import UNIT_ROUNDOFF, Classes, Network
-from qlib.multiserver.closed import SteadyState, steady_state
+from qlib.multiserver.closed import SteadyState, distribution, steady_state
 from qlib.multiserver.results import Capacity, ClosedSolution
 
 # In the mean server-time, and in dividing by it.
@@ -22,7 +20,7 @@ _ROUNDING = 8 * UNIT_ROUNDOFF
 def _throughput(classes: Classes, state: SteadyState) -> tuple[float, float]:
     """From the first reward, the busy servers."""
     busy, error = state.means[0]
-    if error > busy / 2:
+    if error > busy / 2 or (state.distribution_error >= 1 and error > busy / 1000):
         raise ConvergenceError(
             f"method {state.method!r} has not converged after {state.iterations:,} iterations. "
             "Try another method or simulate(), or raise max_iterations or qlib.limits.seconds."
@@ -61,8 +59,8 @@ def solution(
         mean_wait=wait,
         mean_wait_error=wait_error,
         n_states=len(x),
-        busy_servers_distribution=np.bincount(servers - state.idle, x, servers + 1),
-        queue_length_distribution=np.bincount(state.waiting, x, network.customers + 1),
+        busy_servers_distribution=distribution(servers - state.idle, x, servers),
+        queue_length_distribution=distribution(state.waiting, x, network.customers),
         distribution_error=state.distribution_error + len(x) * UNIT_ROUNDOFF,  # for the sums
         iterations=state.iterations,
     )

@@ -293,10 +293,15 @@ def _need(servers: int, name: str, value: int) -> int:
 
 def _judged(result: AnyResult, tolerance: float) -> AnyResult:
     if result.relative_error > tolerance:
-        warnings.warn(
-            f"method {result.method!r} reached a relative error of {result.relative_error:.1g}, "
-            f"not the tolerance of {tolerance:g}; each measure's _error says what holds for it",
-            AccuracyWarning,
-            stacklevel=3,
+        shortfall = (
+            f"reached a relative error of {result.relative_error:.1g}, not the tolerance of "
+            f"{tolerance:g}; each measure's _error says what holds for it"
         )
+    elif (error := getattr(result, "distribution_error", 0)) > closed.distribution_tolerance(
+        tolerance
+    ):
+        shortfall = f"found the means, but the distributions only to within {error:.1g}"
+    else:
+        return result
+    warnings.warn(f"method {result.method!r} {shortfall}", AccuracyWarning, stacklevel=3)
     return result

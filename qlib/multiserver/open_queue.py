@@ -13,7 +13,7 @@ from qlib.core.errors import ConvergenceError
 from qlib.core.limits import progress, require_memory
 from qlib.core.results import Floats
 from qlib.multiserver.classes import UNIT_ROUNDOFF, Classes, Network
-from qlib.multiserver.closed import SMALLER, direct_bytes
+from qlib.multiserver.closed import SMALLER, direct_bytes, distribution
 from qlib.multiserver.direct import TwoNodeLevels
 from qlib.multiserver.elimination import Blocks, rounding_error, sojourn_times, solve_levels
 from qlib.multiserver.lattice import Census, build_lattice, take_census
@@ -114,6 +114,6 @@ def solve_open(network: Network, census: Census, n_given: int) -> OpenSolution:
         mean_wait_error=error * queue / arrival_rate,
         mean_wait_by_class=by_class,
         mean_wait_by_class_error=error * by_class,
-        busy_servers_distribution=np.bincount(classes.servers - idle, x, classes.servers + 1),
+        busy_servers_distribution=distribution(classes.servers - idle, x, classes.servers),
         distribution_error=error,
     )

@@ -21,7 +21,13 @@ class _Means(Result):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ClosedSolution(_Means):
+class _Solution(_Means):
+    busy_servers_distribution: Floats
+    distribution_error: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ClosedSolution(_Solution):
     """The steady state of a closed network. Each mean ``x`` has its error in ``x_error``.
 
     Attributes
@@ -49,16 +55,14 @@ class ClosedSolution(_Means):
 
     throughput_error: float
     n_states: int
-    busy_servers_distribution: Floats
     queue_length_distribution: Floats
-    distribution_error: float
     iterations: int
 
     _headline = (*_MEANS, "n_states")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class OpenSolution(_Means):
+class OpenSolution(_Solution):
     """The steady state of the open queue. Each mean ``x`` has its error in ``x_error``.
 
     Attributes
@@ -81,8 +85,6 @@ class OpenSolution(_Means):
 
     mean_wait_by_class: Floats
     mean_wait_by_class_error: Floats
-    busy_servers_distribution: Floats
-    distribution_error: float
 
     _headline = (*_MEANS, "mean_wait_by_class")
 

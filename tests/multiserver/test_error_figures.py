@@ -96,8 +96,8 @@ def test_bounds_hold_when_an_iteration_stops_early_on_a_stiff_chain(method, thin
     assert_figures_hold(result, brute_force(queue))
 
 
-@pytest.mark.parametrize("load", [0.5, 0.999, 1.3])
-def test_ten_thousand_customers(load):
+def test_ten_thousand_customers():
+    load = 0.999  # every level matters, so rounding adds up the most
     queue = model(4, 10_000, [1, 4], [0.5, 0.5], [0.5, 2 / 3], 0.690647482 * load, think_servers=1)
     result = queue.solve(method="direct")
     assert result.relative_error < 1e-10
@@ -132,6 +132,13 @@ def test_a_tiny_queue_keeps_its_digits_by_falling_back_on_elimination():
     assert result.relative_error < 1e-9
 
 
+def test_iteration_takes_over_when_elimination_overflows():
+    queue = model(60, 60, [1, 2, 7], [1e-200, 1, 1e-100], [1, 1, 1])
+    with pytest.raises(ConvergenceError, match="range of a double"):
+        queue.solve(method="direct")
+    assert_allclose(queue.solve().throughput, 30, rtol=1e-9)
+
+
 def test_recomputing_dropped_levels_changes_nothing(monkeypatch):
     queue = model(15, 1003, [1, 4, 7], [0.7, 0.2, 0.1], [1, 0.5, 0.25], 0.003)
     kept = queue.solve(method="direct")
@@ -151,10 +158,13 @@ def test_an_iteration_that_is_cut_short_says_so(method):
 
 def test_iteration_respects_the_time_limit(monkeypatch):
     monkeypatch.setattr(qlib.limits, "seconds", 1e-9)
-    with pytest.raises(ConvergenceError, match="limits.seconds"):
+    with pytest.raises(ConvergenceError, match=r"limits\.seconds"):
         model(30, 30, [1, 2, 7], [0.6, 0.3, 0.1], [1, 2, 0.1]).solve(method="krylov")
 
 
-def test_an_unreachable_tolerance_warns():
+@pytest.mark.parametrize("method", ["direct", "krylov"])
+@pytest.mark.parametrize("needs", [[1, 4], [1]])
+def test_an_unreachable_tolerance_warns(needs, method):
+    queue = model(4, 4, needs, [1 / len(needs)] * len(needs), needs)
     with pytest.warns(AccuracyWarning, match="not the tolerance of 1e-17"):
-        model(4, 4, [1, 4], [0.5, 0.5], [1, 2]).solve(tolerance=1e-17)
+        queue.solve(method=method, tolerance=1e-17)

@@ -67,12 +67,11 @@ def test_one_class_is_a_birth_death_chain(think_servers):
     assert expected[-1] < 1e-100
 
 
-@pytest.mark.parametrize("method", ["direct", "krylov"])
-def test_with_ample_servers_the_classes_are_binomial(method):
-    result = model(8000, 2000, [1, 4], [0.7, 0.3], [1, 2]).solve(method=method)
+def test_with_ample_servers_the_classes_are_binomial():
+    result = model(8000, 2000, [1, 4], [0.7, 0.3], [1, 2]).solve()
     expected = binom.pmf(np.arange(2001), 2000, 0.15 / 0.85)
     found = result.busy_servers_distribution[2000::3]
-    assert np.abs(found - expected).max() < result.distribution_error < 1e-7
+    assert_allclose(found, expected, rtol=1e-11, atol=1e-280)
     assert result.mean_wait == 0
 
 

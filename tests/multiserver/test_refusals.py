@@ -1,8 +1,8 @@
+import contextlib
 import subprocess
 import sys
 import tracemalloc
 
-import numpy as np
 import pytest
 from references.multiserver_chain import model
 
@@ -17,6 +17,15 @@ GOOD = {
     "service_rates": [1, 2],
 }
 OPEN = {"customers": None, "arrival_rate": 0.1}
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def all_classes(servers, customers, *more, **options):
@@ -87,13 +96,11 @@ def test_options_that_do_not_apply(change, options, message):
     ],
 )
 def test_large_models_are_refused_before_anything_is_allocated(queue, method, size):
-    tracemalloc.start()
-    try:
+    def refusal():
         with pytest.raises(TooLargeError, match=f"{size}.*Try"):
             queue.solve(method=method)
-        assert tracemalloc.get_traced_memory()[1] < 1e8
-    finally:
-        tracemalloc.stop()
+
+    assert peak_bytes(refusal) < 1e8
 
 
 @pytest.mark.parametrize(
@@ -102,7 +109,8 @@ def test_large_models_are_refused_before_anything_is_allocated(queue, method, si
         (all_classes(28, 28), "krylov"),
         (all_classes(12, 100, 0.01), "krylov"),
         (all_classes(17, 17), "direct"),
-        (all_classes(10, 500, 0.01), "direct"),
+        (all_classes(13, 3, 0.01), "direct"),
+        (model(15, 3000, [1, 4, 7], [0.7, 0.2, 0.1], [1] * 3, 0.01), "direct"),
         (model(50, 50, [1, 2, 3, 5], [0.25] * 4, [1] * 4), "direct"),
         (all_classes(18, 18), "block-gauss-seidel"),
         (all_classes(9, 40, 0.5), "block-gauss-seidel"),
@@ -114,15 +122,11 @@ def test_the_predicted_memory_is_not_exceeded(queue, method, monkeypatch):
     all_classes(3, 3, 1).solve(method="krylov")  # imports and compiles
     all_classes(3, 3).solve(method="approximate")
     all_classes(3, None, arrival_rate=1).solve()
-    tracemalloc.start()
-    try:
-        assert np.isfinite(queue.solve(method=method).throughput)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    monkeypatch.setattr(qlib.limits, "memory_gb", peak / 1e9)
-    with pytest.raises(TooLargeError):
-        queue.solve(method=method)
+    limit = peak_bytes(lambda: queue.solve(method=method))
+    monkeypatch.setattr(qlib.limits, "memory_gb", limit / 1e9)
+    # With no room to spare it must refuse, or find a thriftier way.
+    with contextlib.suppress(TooLargeError):
+        assert peak_bytes(lambda: queue.solve(method=method)) < 0.9 * limit
 
 
 def test_importing_the_model_loads_nothing_heavy():
