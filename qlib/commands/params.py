@@ -45,9 +45,7 @@ def _kind(annotation: Any) -> str:
     from qlib.inputs.values import entry_type, required_type
 
     if (entry := entry_type(annotation)) is not None:
-        return f"list of {_kind(entry)}s" + (
-            " or none" if required_type(entry) is not entry else ""
-        )
+        return f"list of {_kind(entry)}s" + (" or none" if required_type(entry) != entry else "")
     return _KINDS.get(required_type(annotation), "distribution")
 
 

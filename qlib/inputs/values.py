@@ -98,7 +98,7 @@ def _read(raw: Any, annotation: Any, decimal_comma: bool) -> Any:
         raw = raw.tolist()
     kind = required_type(annotation)
     absent = raw is None or (isinstance(raw, str) and raw.lower() in _NONE)
-    if absent and kind is not annotation:
+    if absent and kind != annotation:
         return None
     if kind is str and isinstance(raw, str):
         return raw
@@ -106,7 +106,7 @@ def _read(raw: Any, annotation: Any, decimal_comma: bool) -> Any:
         raise Unreadable("a value is needed")
     if (entry := entry_type(kind)) is not None:
         entries = _read_list(raw, entry, decimal_comma)
-        return entries if entries or kind is annotation else None
+        return entries if entries or kind == annotation else None
     return _read_one(raw, kind, decimal_comma)
 
 
@@ -121,7 +121,7 @@ def _read_list(raw: Any, entry: Any, decimal_comma: bool) -> tuple[Any, ...]:
         decimal_comma = False
     else:
         entries = _split_distributions(without_brackets(raw), decimal_comma)
-    if kind is not entry:
+    if kind != entry:
         entries = [None if _is_unlimited(value) else value for value in entries]
     return tuple(_read(value, entry, decimal_comma) for value in entries)
 

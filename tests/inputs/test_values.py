@@ -82,6 +82,8 @@ def test_a_value_means_what_was_meant(raw, annotation, expected):
         (True, int, "number"),
         ([1, 2], float, "one number"),
         ("", float, "needed"),
+        ("", INTS, "needed"),
+        ("none", Sequence[int], "needed"),
         ("maybe", bool, "true or false"),
         ("2024-01-03", float, "spreadsheet"),
     ],
