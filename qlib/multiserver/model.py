@@ -29,8 +29,8 @@ from qlib.multiserver.simulation import Simulator
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
-_ITERATIVE = ("krylov", "point-gauss-seidel", "block-gauss-seidel", "approximate")
-_METHODS = ("auto", "direct", *_ITERATIVE, "matrix-geometric")
+_ITERATIVE = ("krylov", "point_gauss_seidel", "block_gauss_seidel", "approximate")
+_METHODS = ("auto", "direct", *_ITERATIVE, "matrix_geometric")
 _LARGEST_COUNT = 10**12
 # Products of a few such numbers must stay within a double's range.
 _WIDEST_RATIO = 1e50
@@ -167,8 +167,8 @@ class MultiserverQueue:
         ----------
         method : str
             ``"auto"`` picks ``"direct"`` or ``"krylov"`` for a closed network, and
-            ``"matrix-geometric"`` for an open queue. The papers' own are ``"point-gauss-seidel"``,
-            ``"block-gauss-seidel"`` and, for a single node, ``"approximate"``.
+            ``"matrix_geometric"`` for an open queue. The papers' own are ``"point_gauss_seidel"``,
+            ``"block_gauss_seidel"`` and, for a single node, ``"approximate"``.
         tolerance : float
             The relative error wanted in the means; a result that misses it comes with a warning.
         max_iterations : int, optional
@@ -185,13 +185,13 @@ class MultiserverQueue:
         advice = "simulate(), or capacity() for the throughput of many customers"
         require_memory(16 * entries, f"distributions with {entries:,} entries", advice)
         if self.arrival_rate is not None:
-            if method not in ("auto", "matrix-geometric"):
-                checks.refuse("method", method, "'auto' or 'matrix-geometric' for an open queue")
+            if method not in ("auto", "matrix_geometric"):
+                checks.refuse("method", method, "'auto' or 'matrix_geometric' for an open queue")
             network, census = admit_open(self._classes(), self.arrival_rate)
             if census.blocked > _QUICK_STATES:
                 self._check_stable()
             return _judged(solve_open(network, census, len(self.needs)), tolerance)
-        if method == "matrix-geometric" or (method == "approximate" and self.think_rate):
+        if method == "matrix_geometric" or (method == "approximate" and self.think_rate):
             owner = "a single node" if method == "approximate" else "an open queue"
             checks.refuse("method", method, f"one that suits this network (this is for {owner})")
         return _judged(

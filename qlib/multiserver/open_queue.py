@@ -102,7 +102,7 @@ def solve_open(network: Network, census: Census, n_given: int) -> OpenSolution:
         raise ConvergenceError("the arrival rate is too close to the largest stable one")
     busy = arrival_rate * classes.mean_work
     return OpenSolution(
-        method="matrix-geometric",
+        method="matrix_geometric",
         error_kind="estimate",
         relative_error=error,
         throughput=arrival_rate,

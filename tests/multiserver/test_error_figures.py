@@ -87,7 +87,7 @@ def test_the_time_unit_and_the_order_of_classes_do_not_matter(queue, unit):
     assert_allclose(unit * after.mean_wait, before.mean_wait, rtol=1e-9)
 
 
-@pytest.mark.parametrize("method", ["point-gauss-seidel", "block-gauss-seidel", "krylov"])
+@pytest.mark.parametrize("method", ["point_gauss_seidel", "block_gauss_seidel", "krylov"])
 @pytest.mark.parametrize("think_rate", [None, 0.3])
 def test_bounds_hold_when_an_iteration_stops_early_on_a_stiff_chain(method, think_rate):
     queue = model(6, 8, [1, 2, 3], [0.001, 0.6, 0.399], [0.001, 1, 2], think_rate)
@@ -148,7 +148,7 @@ def test_recomputing_dropped_levels_changes_nothing(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "method", ["point-gauss-seidel", "block-gauss-seidel", "approximate", "krylov"]
+    "method", ["point_gauss_seidel", "block_gauss_seidel", "approximate", "krylov"]
 )
 def test_an_iteration_that_is_cut_short_says_so(method):
     queue = model(30, 30, [1, 2, 7], [0.6, 0.3, 0.1], [1, 2, 0.1])

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from references.multiserver_chain import model
 from scipy.stats import binom
 
-EXACT = ["auto", "direct", "krylov", "point-gauss-seidel", "block-gauss-seidel"]
+EXACT = ["auto", "direct", "krylov", "point_gauss_seidel", "block_gauss_seidel"]
 SEVEN = (7, 7, range(1, 8), [0.2] * 3 + [0.1] * 4, [0.25] * 7)
 
 
