@@ -5,7 +5,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 
 import nbformat
@@ -43,27 +43,23 @@ def _run_all(sources: dict[str, Path], out: Path) -> dict[str, str]:
     )
     failures = {}
     start = time.perf_counter()
-    # Threads are enough, since the work happens in the kernels.
-    pool = ThreadPoolExecutor(min(len(sources), os.cpu_count() or 1))
-    with tqdm(total=cells, unit="cell", leave=False, disable=None) as bar:
+
+    def attempt(name: str) -> str:
+        try:
+            _regenerate(name, sources[name], out, bar.update)
+        except (QlibError, OSError) as error:
+            failures[name] = str(error)
+        return name
+
+    # Threads are enough, since the work happens in the kernels. Ctrl-C does not wait for these.
+    pool = ThreadPool(min(len(sources), os.cpu_count() or 1))
+    with pool, tqdm(total=cells, unit="cell", leave=False, disable=None) as bar:
         bar.write(f"Running {', '.join(sources)}")
         # The later papers take longest, so they start first.
-        runs = {
-            pool.submit(_regenerate, name, sources[name], out, bar.update): name
-            for name in sorted(sources, reverse=True)
-        }
-        try:
-            for run in as_completed(runs):
-                name = runs[run]
-                try:
-                    run.result()
-                except (QlibError, OSError) as error:
-                    failures[name] = str(error)
-                outcome = "FAILED" if name in failures else "done"
-                bar.write(f"{name}: {outcome} at {time.perf_counter() - start:.0f} s")
-                sys.stdout.flush()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        for name in pool.imap_unordered(attempt, sorted(sources, reverse=True)):
+            outcome = "FAILED" if name in failures else "done"
+            bar.write(f"{name}: {outcome} at {time.perf_counter() - start:.0f} s")
+            sys.stdout.flush()
     return failures
 
 
