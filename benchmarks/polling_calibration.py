@@ -22,7 +22,7 @@ from qlib import AccuracyWarning, ConvergenceError, TooLargeError, limits
 from qlib.core.results import Floats
 from qlib.polling import PhaseType, PollingSolution, PollingSystem
 
-FAMILIES = {"basic": 240, "extended": 48, "stiff": 48}
+FAMILIES = {"basic": 240, "extended": 48, "stiff": 48, "heavy": 48, "finite": 48}
 TOLERANCES = (1e-2, 1e-4, 1e-6)
 REFERENCES = Path(__file__).with_name("polling_references.csv")
 # By number of queues: the memory for the solve under test, and the terms of a reference series.
@@ -33,10 +33,10 @@ SHARPER = 3
 
 
 def random_model(family: str, seed: int) -> PollingSystem:
-    """A model whose distance from instability is that of a load from 0.1 to 0.95.
+    """A model as far from instability as a load of 0.1 to 0.95, with rates up to 10 apart.
 
-    Service rates differ by up to 10, or 1000 in the "stiff" family. The "extended" one adds
-    switch-over times, phase-type services and limits.
+    The "extended" family adds switch-over times, phase-type services and limits; "stiff" has rates
+    up to 1000 apart; "heavy" has loads of 0.95 to 0.999; "finite" has buffers and loads up to 3.
     """
     rng = np.random.default_rng([list(FAMILIES).index(family), seed, 1988])
     s = 2 + seed % (4 if family == "basic" else 2)
@@ -44,9 +44,15 @@ def random_model(family: str, seed: int) -> PollingSystem:
     schedules = np.ones(s), np.zeros(s), rng.uniform(0, 1, s), rng.choice([0, 0.5, 1], s)
     bernoulli, occupancy = schedules[rng.integers(4)], rng.uniform(0.1, 0.95)
     arrivals = rng.dirichlet([2] * s) * rates
+    buffers = rng.integers(1, 7, s) if family == "finite" else None
+    if family in ("heavy", "finite"):
+        occupancy = 1 - 10 ** rng.uniform(-3, -1.3) if buffers is None else rng.uniform(0.1, 3)
     if family != "extended":
         return PollingSystem(
-            arrival_rates=arrivals * occupancy, service_rates=rates, bernoulli=bernoulli
+            arrival_rates=arrivals * occupancy,
+            service_rates=rates,
+            bernoulli=bernoulli,
+            buffers=buffers,
         )
     switchovers = [PhaseType.fit(rng.uniform(0, 0.5), rng.choice([0.5, 1])) for _ in range(s)]
     limited = (bernoulli > 0) & (rng.random(s) < 0.4)
@@ -109,34 +115,30 @@ def _quietly(memory_gb: float, seconds: float = 1e6) -> Iterator[None]:
 
 
 def _exhaustive(model: PollingSystem) -> bool:
-    return min(model.bernoulli or [1]) == 1 and not any(model.service_limits or ())
+    return min(model.bernoulli or [1]) == 1 and not any(model.service_limits or model.buffers or ())
 
 
 def _waits(solution: PollingSolution) -> Floats:
-    """Row 0: the mean waits, then their standard deviations. Row 1: the errors of these."""
-    return np.block(
-        [
-            [solution.mean_wait, solution.std_wait],
-            [solution.mean_wait_error, solution.std_wait_error],
-        ]
-    )
+    """Row 0: the mean waits, then their deviations or, with buffers, the losses. Row 1: errors."""
+    names = "mean_wait", "loss_probability" if solution.loss_probability.any() else "std_wait"
+    return np.block([[getattr(solution, name + end) for name in names] for end in ("", "_error")])
 
 
 def _solve(family: str, seed: int) -> tuple[PollingSystem, float, PollingSolution]:
     model, tolerance = random_model(family, seed), TOLERANCES[seed // 4 % 3]
     with _quietly(MEMORY_GB[len(model.arrival_rates)]):
-        return model, tolerance, model.solve(tolerance=tolerance)
+        return model, tolerance, model.solve(method="series", tolerance=tolerance)
 
 
 def compute_reference(model: PollingSystem, tested: PollingSolution) -> tuple[str, Floats]:
     """An independent answer: a direct solve if that is affordable, else a far longer series."""
     s, target = len(model.arrival_rates), max(min(tested.relative_error, 1e-3) / 100, 1e-13)
-    if s <= 3:
+    if s <= 3 and (model.load <= 0.95 or model.buffers):
         with _quietly(0.15 if s == 2 else 0.05, 2), suppress(ConvergenceError, TooLargeError):
             direct = model.solve(method="direct", tolerance=target)
-            if direct.relative_error <= target:
+            if direct.relative_error <= target or model.buffers:
                 return "direct solve", _waits(direct)
-    elif _exhaustive(model):
+    elif s > 3 and _exhaustive(model):
         return "closed form", np.array([[0.0] * 2 * s, [np.inf] * 2 * s])  # it gives no deviations
     # Another mapping, so that the two series share no coefficient.
     terms = min(2 * tested.series.terms + 10, REFERENCE_TERMS[s])

@@ -40,7 +40,7 @@ def draw_convergence(data: pd.DataFrame) -> Figure:
 
 
 def draw_with_simulation(data: pd.DataFrame, x: str, y: str, by: str, **settings: Any) -> Figure:
-    """Lines as by ``plot_lines``, with a bar wherever ``simulated`` and ``half_width`` are given."""
+    """Lines as by ``plot_lines``, with a bar wherever the column ``simulated`` has a value."""
     figure = plot_lines(data, x, y, by, **settings)
     axes, points = figure.axes[0], data.dropna(subset="simulated")
     title = settings.get("legend", by)
@@ -57,6 +57,6 @@ def draw_optimum(curves: pd.DataFrame, optima: pd.DataFrame) -> Figure:
     figure, axes = new_figure()
     labels: dict[str, Any] = {"xlabel": "q₁, with q₂ = 1", "ylabel": "E[W₁] + 4 E[W₂] (time units)"}
     plot_lines(curves, "q1", "cost", "switchover", axes=axes, **labels)
-    axes.plot(optima["q1"], optima["cost"], "k*", markersize=11, label="optimal_bernoulli")
+    axes.plot(optima["q1"], optima["cost"], "k*", markersize=11, label="best found")
     axes.legend(title="mean switch-over", loc="center left", bbox_to_anchor=(1.01, 0.5))
     return figure

@@ -192,7 +192,7 @@ class PollingSystem:
             method = "series"
         if terms is not None:
             expansion = start_expansion(self._queues, tolerance, terms, mapping, digits)
-            return _checked(expansion.extend(terms).at(), tolerance, "more terms")
+            return _checked(expansion.extend(terms)._solution(), tolerance, "more terms")
         # The last solution counts, even if an earlier one claimed more: it has seen further.
         for solution in _solutions(self._queues, tolerance, method, mapping, digits):
             if solution.relative_error <= tolerance:

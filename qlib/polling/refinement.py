@@ -82,7 +82,8 @@ class Expansion:
         require_memory(
             footprint(self.queues, terms, self.arithmetic)[0],
             f"a series of {terms:,} terms for {len(self.queues)} queues",
-            "fewer terms, queues or phases, None for limits that are seldom reached, or simulate()",
+            "fewer terms, queues or phases, rates less far apart, None for limits that are seldom "
+            "reached, or simulate()",
         )
 
     def extend(self, terms: int, deadline: float = math.inf) -> PowerSeries:
@@ -157,7 +158,7 @@ class _Refiner:
             raise
         if series.terms < (self.history[-1][0] if self.history else terms):
             return None  # time ran out, before the first stage was done or just after a restart
-        solution = series.at()
+        solution = series._solution()
         self.history.append((terms, solution.relative_error))
         if not self._stalled() and series.digits >= digits_needed(queues, series.mapping):
             wanted = math.ceil(terms * 2 ** (1 / (len(queues) + 1))) + 1

@@ -1,13 +1,14 @@
 """The power series of a polling system, and its value at any load."""
 
 import math
+import warnings
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from qlib.core import checks
-from qlib.core.errors import ConvergenceError, UnstableError
+from qlib.core.errors import AccuracyWarning, ConvergenceError, UnstableError
 from qlib.polling import recursion
 from qlib.polling.arithmetic import DOUBLE_DOUBLE, Arithmetic, Numbers
 from qlib.polling.epsilon import limit_and_spread
@@ -181,10 +182,17 @@ class PowerSeries:
     def at(self, load: float | None = None) -> PollingSolution:
         """The solution with all arrival rates scaled to ``load``; by default, the model's own.
 
-        No term is added, so the error estimate grows with the load. It is infinite where the terms
-        are too few to tell.
+        No term is added, so the error estimate grows with the load. Where the terms are too few to
+        tell, it is infinite, and the call warns with ``AccuracyWarning``.
         """
-        queues = self._queues_at(load)
+        solution = self._solution(load)
+        if math.isinf(solution.relative_error):
+            message = f"{self} has not begun to converge here, so the values may be far out"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        return solution
+
+    def _solution(self, new_load: float | None = None) -> PollingSolution:
+        queues = self._queues_at(new_load)
         theta = self._theta(queues)
         with np.errstate(all="ignore"):
             values, spreads = np.array(

@@ -10,7 +10,7 @@ from references.polling_chain import brute_force
 from references.polling_models import EVERYTHING, TABLE_1, systems, within_errors
 
 from benchmarks.polling_calibration import exhaustive_waits
-from qlib import InputError, PhaseType, PollingSystem, UnstableError
+from qlib import AccuracyWarning, InputError, PhaseType, PollingSystem, UnstableError
 
 exponential = PhaseType.exponential
 
@@ -72,8 +72,7 @@ def test_symmetric_1_limited_service_has_its_closed_form():
 
 
 def test_switch_over_k_leads_from_queue_k_to_the_next():
-    # In light traffic a job waits for the rest of a cycle wherever it arrives, so only the jobs of
-    # the queue before it tell the two switch-overs apart.
+    # Jobs gather during the one move that takes time, and queue 1 is the first served after it.
     times = [exponential(1), exponential(0), exponential(0)]
     model = PollingSystem(arrival_rates=[0.1] * 3, service_rates=[1] * 3, switchover_times=times)
     waits = model.solve().mean_wait
@@ -94,7 +93,8 @@ def test_a_limit_is_felt_even_though_the_early_terms_do_not_show_it():
     solution = model.solve(tolerance=1e-3)
     assert within_errors(solution, model.solve(method="direct", tolerance=1e-4))
     assert not within_errors(solution, replace(model, service_limits=None).solve())
-    assert model.power_series(14).at().relative_error == np.inf
+    with pytest.warns(AccuracyWarning, match="far out"):
+        model.power_series(14).at()
 
 
 @pytest.mark.parametrize(("load", "size"), [(0.01, 100), (0.7, 1), (1.5, 8), (1000, 200)])

@@ -1,6 +1,7 @@
 """The paper's model and methods."""
 
 import pickle
+import warnings
 from dataclasses import replace
 from fractions import Fraction
 from itertools import product
@@ -92,7 +93,7 @@ def test_double_doubles_have_about_30_digits():
 def test_solve_in_mpmath():
     model = replace(TABLE_1, arrival_rates=[0.2, 0.1])
     solution = model.solve(digits=25, tolerance=1e-4)
-    assert solution.series.digits == 25
+    assert pickle.loads(pickle.dumps(solution)).series.digits == 25
     assert within_errors(solution, model.solve(tolerance=1e-12))
 
 
@@ -141,12 +142,14 @@ def test_rates_far_apart_call_in_mpmath_when_compiled_code_has_too_few_digits(mo
     solution = model.solve(tolerance=1e-9)
     assert solution.series.digits > 32
     assert_allclose(solution.mean_wait, exhaustive_waits(model), rtol=1e-12)
-    assert within_errors(solution, model.power_series(200).at())
+    assert within_errors(solution, model.solve(tolerance=1e-3, terms=45, digits=150))
 
 
 @pytest.mark.parametrize(("mapping", "terms"), list(product([0, 0.3, 30, 3000], [3, 20, 70])))
 def test_the_error_holds_under_a_poor_choice_of_mapping_and_terms(mapping, terms):
-    poor = TABLE_1.power_series(terms, mapping=mapping).at()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        poor = TABLE_1.power_series(terms, mapping=mapping).at()
+    assert len(caught) == np.isinf(poor.relative_error)
     assert not np.isnan(poor.mean_wait_error).any()
     assert within_errors(poor, TABLE_1.solve(tolerance=1e-12))
 
