@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 from collections import Counter
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -43,9 +43,10 @@ def run(arguments: Namespace) -> int:
     from qlib.sweeps.run import Sweep
 
     options = (arguments.task, arguments.workers, arguments.timeout, arguments.scheduler)
-    plan = Sweep(arguments.target, arguments.grid, *options)
-    _announce(plan)
-    with closing(plan.open(arguments.out)) as folder:
+    with ExitStack() as stack:
+        plan = Sweep(arguments.target, arguments.grid, *options, head_start=stack)
+        _announce(plan)
+        folder = stack.enter_context(closing(plan.open(arguments.out)))
         try:
             plan.run(folder)
         except KeyboardInterrupt:

@@ -48,6 +48,11 @@ class LocalPool:
         self._crew = Crew(job)
         self._threads = ThreadPoolExecutor(self._slots)
 
+    def warm_up(self) -> None:
+        """Start two workers at most, since the grid may turn out to need no more."""
+        for _ in range(min(self._slots, 2)):
+            self._threads.submit(self._crew.run, [], lambda _: None)
+
     def slots(self) -> int:
         return self._slots
 

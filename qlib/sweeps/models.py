@@ -24,6 +24,8 @@ MODELS = {
 DEFAULT_TASK = "solve"
 TASK = Parameter("task", str, DEFAULT_TASK, "The model's method to call.")
 
+_to_json = json.JSONEncoder(check_circular=False).encode
+
 
 class ModelTarget:
     """A task is any public method of the model that returns a Result."""
@@ -96,7 +98,7 @@ class ModelTarget:
 
     def run(self, case: Case) -> Outcome:
         result, warned = self.answer(case)
-        return answered(json.dumps(result.summary()), warned)
+        return answered(_to_json(result.summary()), warned)
 
 
 def _is_task(name: str, member: Any) -> bool:

@@ -141,7 +141,8 @@ class Crew:
         """Kill the workers, from any thread. A busy one's pipes are closed by its own thread."""
         with self._lock:
             self._dismissed = True
-            for worker in self._workers.values():
+            while self._workers:
+                _, worker = self._workers.popitem()
                 if worker in self._busy:
                     worker.kill()
                 else:

@@ -6,7 +6,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterable
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -37,7 +37,11 @@ _SECONDS_BETWEEN_TABLES = 30
 
 
 class Sweep:
-    """Building one checks all that can be checked before anything runs."""
+    """Building one checks all that can be checked before anything runs.
+
+    Given ``head_start``, local workers import the model while the grid is read here, and that
+    stack ends them.
+    """
 
     def __init__(
         self,
@@ -47,14 +51,22 @@ class Sweep:
         workers: int | None = None,
         timeout: float | None = None,
         scheduler: str | None = None,
+        head_start: ExitStack | None = None,
     ) -> None:
         if scheduler is not None and workers is not None:
             raise InputError("workers does not apply with a scheduler: the cluster has its own")
         self._workers = None if workers is None else checks.whole("workers", workers)
-        self._timeout = None if timeout is None else checks.positive("timeout", timeout)
+        timeout = None if timeout is None else checks.positive("timeout", timeout)
         self._scheduler = scheduler
         self._grid_file = Path(grid) if isinstance(grid, str | Path) else None
         self.target = find_target(target)
+        self._versions = versions()
+        source = self._versions["qlib_source"]
+        self._job = Job(self.target, timeout, limits.memory_gb, limits.seconds, source)
+        self._started: LocalPool | None = None
+        if head_start is not None and scheduler is None:
+            self._started = head_start.enter_context(closing(LocalPool(self._job, self._workers)))
+            self._started.warm_up()
         table = read_grid(grid, self.target)
         if task is not None:
             if not isinstance(self.target, ModelTarget):
@@ -64,7 +76,6 @@ class Sweep:
             table = replace(table, columns=tuple(rows[0].cells), rows=rows)
         self.columns = table.columns
         self.entries = read_cases(table, self.target)
-        self._versions = versions()
         self.code = digest(json.dumps([self.target.name, self.target.source, self._versions]))
         self._outcomes: dict[str, Outcome] = {}
         self._notebooks: dict[str, str] = {}
@@ -100,13 +111,11 @@ class Sweep:
         self._write_files(folder)
 
     def _pool(self) -> Pool:
-        source = self._versions["qlib_source"]
-        job = Job(self.target, self._timeout, limits.memory_gb, limits.seconds, source)
         if self._scheduler is None:
-            return LocalPool(job, self._workers)
+            return self._started or LocalPool(self._job, self._workers)
         from qlib.sweeps.cluster import ClusterPool
 
-        return ClusterPool(job, self._scheduler, self._versions)
+        return ClusterPool(self._job, self._scheduler, self._versions)
 
     def _compute(self, pool: Pool, cases: dict[str, Any], folder: Folder) -> None:
         next_save = 0.0
@@ -165,7 +174,7 @@ class Sweep:
             "code": self.code,
             "versions": self._versions | {"python": platform.python_version()},
             "platform": f"{platform.system()} {platform.machine()}",
-            "limits": asdict(limits) | {"timeout": self._timeout},
+            "limits": asdict(limits) | {"timeout": self._job.timeout},
             "defaults": self._defaults(),
             "rows": Counter(columns["status"]),
             "seeds": {row: seed for row, seed in enumerate(seeds, 1) if isinstance(seed, int)},
@@ -248,11 +257,9 @@ def sweep(
     InputError
         Before anything runs, if the grid cannot be read or has a misspelt parameter.
     """
-    plan = Sweep(target, grid, task, workers, timeout, scheduler)
-    with (
-        tempfile.TemporaryDirectory(prefix="qlib") as scratch,
-        closing(plan.open(Path(scratch if out is None else out))) as folder,
-    ):
-        plan.run(folder)
+    with ExitStack() as stack:
+        plan = Sweep(target, grid, task, workers, timeout, scheduler, head_start=stack)
+        path = stack.enter_context(tempfile.TemporaryDirectory("qlib")) if out is None else out
+        plan.run(stack.enter_context(closing(plan.open(Path(path)))))
     frame = plan.frame()
     return frame.drop(columns="notebook", errors="ignore") if out is None else frame

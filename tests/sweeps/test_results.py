@@ -4,6 +4,7 @@ import json
 import math
 
 import pandas as pd
+import psutil
 import pytest
 from PIL import Image
 from references.sweeping import SMALL, case, loss, read_results, write_grid
@@ -110,6 +111,7 @@ def test_a_misspelt_parameter_stops_the_command_before_it_writes(tmp_path, capsy
     assert main(["sweep", "retrial", grid, "--out", str(tmp_path / "out")]) == 2
     assert "Did you mean 'arrival_rate'" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+    assert "serve()" not in str([c.as_dict(["cmdline"]) for c in psutil.Process().children()])
 
 
 def test_a_plot_has_a_line_for_each_setting_and_class():
