@@ -9,24 +9,22 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from benchmarks.harness import Row, best_time
 
 _CASES = 10_000
-# The quickest solves that qlib has, so that the sweep's own cost shows most.
 _BARE = """
 import json, sys, time
-from qlib import RetrialQueue
+import qlib
 
-def solve(i):
-    return RetrialQueue(arrival_rate=(i + 1) / 10_000, service_rate=1.0, retrial_rate=0.5,
-                        primary_capacity=1 + i % 10, orbit_capacity=i % 7).solve()
-
-solve(0)
+model, cases = getattr(qlib, sys.argv[1]), json.load(open(sys.argv[2]))
+model(**cases[0]).solve()
 start = time.perf_counter()
-losses = [solve(i).loss_probability for i in range(int(sys.argv[1]))]
-print(json.dumps([time.perf_counter() - start, losses]))
+answers = [model(**case).solve().throughput for case in cases]
+print(json.dumps([time.perf_counter() - start, answers]))
 """
 _WAIT_FOR_ALL = """
 import json, os, time
@@ -37,54 +35,64 @@ display(x, metadata={{"qlib_answer": json.dumps(dict(echo=x))}})
 """
 
 
-def _write_grid(path: Path, cases: int) -> None:
-    header = "arrival_rate,service_rate,retrial_rate,primary_capacity,orbit_capacity\n"
-    lines = (f"{(i + 1) / 10_000},1,0.5,{1 + i % 10},{i % 7}\n" for i in range(cases))
-    path.write_text(header + "".join(lines))
+def _retrial(i: int) -> dict[str, Any]:
+    """The quickest solves that qlib has, in which the sweep's own cost shows most."""
+    rates = {"arrival_rate": (i + 1) / _CASES, "service_rate": 1.0, "retrial_rate": 0.5}
+    return rates | {"primary_capacity": 1 + i % 10, "orbit_capacity": i % 7}
 
 
-def _sweep(cases: int, folder: Path) -> Path:
-    grid, out = folder / f"{cases}.csv", Path(tempfile.mkdtemp(dir=folder))
-    if not grid.exists():
-        _write_grid(grid, cases)
-    command = [sys.executable, "-m", "qlib", "sweep", "retrial", str(grid), "--out", str(out)]
+def _multiserver(i: int) -> dict[str, Any]:
+    jobs = {"needs": [1, 4], "probabilities": [0.5, 0.5], "service_rates": [1, 1 + i / _CASES]}
+    return jobs | {"servers": 4 + i % 5, "customers": 2 + i % 7}
+
+
+def _write_grid(path: Path, cases: list[dict[str, Any]]) -> Path:
+    with path.open("w", newline="") as file:
+        csv.writer(file).writerows([cases[0], *(case.values() for case in cases)])
+    return path
+
+
+def _sweep(model: str, grid: Path) -> Path:
+    out = tempfile.mkdtemp(dir=grid.parent)
+    command = [sys.executable, "-m", "qlib", "sweep", model, str(grid), "--out", out]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    return out / "results.csv"
+    return Path(out, "results.csv")
 
 
-def _losses(results: Path) -> list[float]:
-    with results.open() as file:
-        return [float(row["loss_probability"]) for row in csv.DictReader(file)]
+def _compare(model: str, cases: list[dict[str, Any]], folder: Path) -> Iterator[Row]:
+    listed = folder / "cases.json"
+    listed.write_text(json.dumps(cases))
+    runs = []
 
+    def bare() -> None:
+        command = [sys.executable, "-c", _BARE, model, str(listed)]
+        runs.append(json.loads(subprocess.run(command, check=True, capture_output=True).stdout))
 
-def _bare(cases: int) -> tuple[float, list[float]]:
-    run = subprocess.run([sys.executable, "-c", _BARE, str(cases)], check=True, capture_output=True)
-    return json.loads(run.stdout)
+    script = best_time(bare, budget=5)
+    grid, two = _write_grid(folder / "all.csv", cases), _write_grid(folder / "two.csv", cases[:2])
+    with _sweep(model, grid).open() as file:
+        assert [float(row["throughput"]) for row in csv.DictReader(file)] == runs[0][1]
+    whole = best_time(lambda: _sweep(model, grid), budget=7)
+    start_up = best_time(lambda: _sweep(model, two), budget=5)
+    row = partial(Row, target=2, at_most=True, agreement="every digit")
+    yield row(
+        work=f"A sweep of 10,000 small cases of {model}",
+        baseline="a script of the bare solves, start-up included",
+        baseline_seconds=script,
+        our_seconds=whole,
+    )
+    yield row(
+        work="The same, less its start-up (a sweep of two cases)",
+        baseline="the bare solves alone",
+        baseline_seconds=min(seconds for seconds, _ in runs),
+        our_seconds=whole - start_up,
+    )
 
 
 def rows() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        assert _losses(_sweep(_CASES, folder)) == _bare(_CASES)[1]
-        solves = min(_bare(_CASES)[0] for _ in range(5))
-        script = best_time(lambda: _bare(_CASES), budget=6)
-        whole = best_time(lambda: _sweep(_CASES, folder), budget=8)
-        start_up = best_time(lambda: _sweep(2, folder), budget=6)
-    shared = {"target": 2, "at_most": True, "agreement": "every digit"}
-    yield Row(
-        work="A sweep of 10,000 small cases, less its start-up (a sweep of two)",
-        baseline="the bare solves, in a loop",
-        baseline_seconds=solves,
-        our_seconds=whole - start_up,
-        **shared,
-    )
-    yield Row(
-        work="The same sweep, as a whole command",
-        baseline="a script of that loop, start-up included",
-        baseline_seconds=script,
-        our_seconds=whole,
-        **shared,
-    )
+    for model, case in (("MultiserverQueue", _multiserver), ("RetrialQueue", _retrial)):
+        with tempfile.TemporaryDirectory() as scratch:
+            yield from _compare(model, [case(i) for i in range(_CASES)], Path(scratch))
 
 
 def kernels(count: int = 100) -> None:
