@@ -1,4 +1,4 @@
-"""The retrial queue against a general sparse solver, and against itself at a hundred times the size."""
+"""The retrial queue against a general sparse solver, and against itself on more states."""
 
 from collections.abc import Iterator
 from functools import partial

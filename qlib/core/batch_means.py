@@ -9,7 +9,8 @@ import numpy as np
 
 from qlib.core import checks
 from qlib.core.errors import AccuracyWarning
-from qlib.core.limits import progress, require_memory
+from qlib.core.limits import require_memory
+from qlib.core.progress import progress
 from qlib.core.results import Floats, Result, largest_relative_error
 
 # Customers simulated between two looks at Ctrl-C: a fraction of a second.
@@ -129,7 +130,8 @@ def _estimates(totals: Mapping[str, Floats], confidence: float) -> dict[str, Any
     p_values = []
     for name, sums in totals.items():
         by_class = sums.reshape(len(sums), 2, -1).T
-        means, half_widths, p = np.array([_ratio_estimate(*c, confidence) for c in by_class]).T
+        estimates = [_ratio_estimate(tops, bottoms, confidence) for tops, bottoms in by_class]
+        means, half_widths, p = np.array(estimates).T
         p_values.append(p.min())
         scalar = sums.ndim == 2
         fields[name] = float(means[0]) if scalar else means

@@ -1,10 +1,8 @@
-"""The adjustable limits on memory and time, and the progress bar of long solves."""
+"""The adjustable limits on memory and time."""
 
 import os
-import sys
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
 
 from qlib.core import checks
 from qlib.core.errors import TooLargeError
@@ -57,30 +55,3 @@ def require_memory(n_bytes: float, what: str, instead: str) -> None:
             f"{limits.memory_gb:g} GB. Try {instead}, or raise qlib.limits.memory_gb "
             "(QLIB_MEMORY_GB in the environment)."
         )
-
-
-class _NoBar:
-    """Stands in for a bar that nobody would see, at none of tqdm's cost."""
-
-    def __enter__(self) -> "_NoBar":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        return None
-
-    def update(self, n: float = 1) -> None:
-        return None
-
-
-def progress(description: str, total: float | None = None, unit: str = "step") -> Any:
-    """A context manager with ``update(n)``: a bar that appears after two seconds, then vanishes.
-
-    It shows at a terminal and in Jupyter, unless ``QLIB_PROGRESS=0``. Call compiled kernels in
-    chunks between updates, since Python sees Ctrl-C only there.
-    """
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not watched or os.environ.get("QLIB_PROGRESS") == "0":
-        return _NoBar()
-    from tqdm import tqdm
-
-    return tqdm(desc=description, total=total, unit=unit, delay=2, leave=False)

@@ -76,7 +76,7 @@ class Result:
         for name in self._headline:
             errors = list(self._flattened(f"{name}_error").values())
             for i, (label, value) in enumerate(self._flattened(name).items()):
-                text = f"{value:.10g}" if isinstance(value, float) else str(value)
+                text = _text(value, errors[i] if errors else 0)
                 rows.append((label, text, f"± {errors[i]:.2g}" if errors else ""))
         return rows
 
@@ -98,6 +98,16 @@ class Result:
         )
         caption = f"<caption>{escape(self._caption())}</caption>"
         return f'<table class="dataframe">{caption}<tbody>{body}</tbody></table>'
+
+
+def _text(value: Any, error: float) -> str:
+    """The digits that the error leaves worth showing: the text too must lie within it."""
+    if not isinstance(value, float):
+        return str(value)
+    digits = 10
+    if 0 < error < math.inf and 0 < abs(value) < math.inf:
+        digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+    return f"{value:.{min(max(digits, 3), 17)}g}"
 
 
 def largest_relative_error(*pairs: tuple[Any, Any]) -> float:

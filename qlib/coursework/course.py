@@ -17,7 +17,7 @@ from nbformat import NotebookNode
 from qlib import __version__
 from qlib.core.errors import InputError, QlibError
 from qlib.core.files import write_unless_edited
-from qlib.core.limits import progress
+from qlib.core.progress import progress
 from qlib.coursework.case import fingerprints_of
 from qlib.coursework.draws import draw
 from qlib.coursework.key import FORMAT, key_path, read_key, write_key
@@ -49,7 +49,7 @@ def set_coursework(notebook: str, roster: Path, seed: int, out: Path) -> str:
     # The key comes first: no notebook may exist that cannot be graded.
     write_key(path, key)
     report = [
-        f"Students: {len(students)}. Hand out their folders in {out / 'students'}, and nothing else.",
+        f"Students: {len(students)}. Hand out only their folders in {out / 'students'}",
         f"The answer key is {path.with_suffix('.csv')}",
     ]
     for student in students:
@@ -96,7 +96,7 @@ def _holds_case(cell: NotebookNode) -> bool:
 def _extended_key(path: Path, assignment: str, seed: int, roster: list[Student]) -> dict[str, Any]:
     """Students already in the key keep their entry, even if they have left the roster."""
     new = {"format": FORMAT, "qlib": __version__, "assignment": assignment, "seed": seed}
-    key = read_key(path) if path.exists() else new | {"students": {}}
+    key: dict[str, Any] = read_key(path) if path.exists() else new | {"students": {}}
     if key["seed"] != seed:
         raise InputError(
             f"{path} was made with --seed {key['seed']}, and grading needs it: "

@@ -37,7 +37,7 @@ def _digits(value: float) -> float:
 
 
 def _two_class_node(dice: _Dice, **others: Any) -> tuple[dict[str, Any], MultiserverQueue]:
-    case = {
+    case: dict[str, Any] = {
         "servers": dice.whole(8, 12),
         "customers": dice.whole(14, 20),
         "big_need": dice.whole(3, 5),
@@ -107,14 +107,14 @@ def _two_node(dice: _Dice) -> Drawn:
 
 def _overflow(dice: _Dice) -> Drawn:
     service_rate = dice.real(0.8, 1.6)
-    case = {
+    case: dict[str, Any] = {
         "arrival_rate": round(dice.real(0.6, 0.85) * service_rate, 3),
         "service_rate": service_rate,
         "retrial_rate": dice.real(0.05, 0.3),
         "primary_capacity": dice.whole(3, 6),
         "orbit_capacity": dice.whole(3, 8),
     }
-    model = RetrialQueue(**case)  # type: ignore[arg-type]
+    model = RetrialQueue(**case)
     result = model.solve()
     budget = dice.whole(36, 48)
     designs = (
@@ -158,7 +158,7 @@ def _priority(dice: _Dice) -> Drawn:
 def _polling(dice: _Dice) -> Drawn:
     load, share = dice.real(0.55, 0.7), dice.real(0.35, 0.65)
     rates = [dice.real(0.8, 1.2), dice.real(1.6, 2.4)]
-    case = {
+    case: dict[str, Any] = {
         "arrival_rates": [
             round(load * share * rates[0], 3),
             round(load * (1 - share) * rates[1], 3),
@@ -166,7 +166,7 @@ def _polling(dice: _Dice) -> Drawn:
         "service_rates": rates,
         "bernoulli": [dice.real(0.1, 0.4, 2), dice.real(0.6, 0.9, 2)],
     }
-    model = PollingSystem(**case)  # type: ignore[arg-type]
+    model = PollingSystem(**case)
     waits = model.solve(tolerance=1e-6).mean_wait
     other = replace(model, bernoulli=[dice.real(0.7, 0.9), dice.real(0.1, 0.3)])
     targets = [_digits(1.01 * wait) for wait in other.solve(tolerance=1e-6).mean_wait]

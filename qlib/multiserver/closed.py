@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from qlib.core.errors import ConvergenceError
-from qlib.core.limits import fits_in_memory, limits, progress, require_memory
+from qlib.core.limits import fits_in_memory, limits, require_memory
+from qlib.core.progress import progress
 from qlib.core.results import ErrorKind, Floats, Ints, largest_relative_error
 from qlib.multiserver import direct, elimination
 from qlib.multiserver.chain import Chain, build_chain

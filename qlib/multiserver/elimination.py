@@ -13,7 +13,8 @@ import numpy as np
 from numba import njit
 
 from qlib.core.errors import ConvergenceError
-from qlib.core.limits import fits_in_memory, progress
+from qlib.core.limits import fits_in_memory
+from qlib.core.progress import progress
 from qlib.core.results import Floats
 from qlib.multiserver.classes import UNIT_ROUNDOFF
 

@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from qlib.core.errors import ConvergenceError
-from qlib.core.limits import limits, progress
+from qlib.core.limits import limits
+from qlib.core.progress import progress
 from qlib.core.results import Floats
 from qlib.multiserver.results import RateMatrix
 

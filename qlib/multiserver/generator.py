@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qlib.core.limits import progress
+from qlib.core.progress import progress
 from qlib.core.results import Ints
 from qlib.multiserver.chain import level_points
 from qlib.multiserver.classes import Classes, Network

@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from qlib.core.errors import ConvergenceError
-from qlib.core.limits import progress, require_memory
+from qlib.core.limits import require_memory
+from qlib.core.progress import progress
 from qlib.core.results import Floats
 from qlib.multiserver.classes import UNIT_ROUNDOFF, Classes, Network
 from qlib.multiserver.closed import SMALLER, direct_bytes, distribution

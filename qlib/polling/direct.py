@@ -10,7 +10,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from qlib.core.errors import ConvergenceError, UnstableError
-from qlib.core.limits import fits_in_memory, limits, progress, require_memory
+from qlib.core.limits import fits_in_memory, limits, require_memory
+from qlib.core.progress import progress
 from qlib.core.results import Floats, Ints
 from qlib.polling.chain import Chain, build_chain
 from qlib.polling.queues import Queues, occupancy, with_traces

@@ -12,7 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from qlib.core.errors import InputError
-from qlib.core.limits import limits, progress
+from qlib.core.limits import limits
+from qlib.core.progress import progress
 from qlib.core.results import Floats, largest_relative_error
 from qlib.polling.queues import Queues, occupancy
 from qlib.polling.results import OptimalSchedule, PollingSolution

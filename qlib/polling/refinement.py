@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlib.core.errors import ConvergenceError, InputError
-from qlib.core.limits import fits_in_memory, limits, progress, require_memory
+from qlib.core.limits import fits_in_memory, limits, require_memory
+from qlib.core.progress import progress
 from qlib.polling.arithmetic import DOUBLE, DOUBLE_DOUBLE, Arithmetic, Numbers
 from qlib.polling.queues import Queues, occupancy, switching_time, with_traces
 from qlib.polling.recursion import Recursion, footprint

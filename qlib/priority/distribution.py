@@ -7,7 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.chebyshev import Chebyshev, chebpts2
 
-from qlib.core.limits import progress, require_memory
+from qlib.core.limits import require_memory
+from qlib.core.progress import progress
 from qlib.core.results import Floats
 from qlib.priority import circle, exact
 from qlib.priority.rules import ROUNDING, Rules

@@ -10,7 +10,7 @@ import numpy as np
 
 from qlib.core import checks
 from qlib.core.errors import AccuracyWarning, UnstableError
-from qlib.core.limits import progress
+from qlib.core.progress import progress
 from qlib.priority import exact, limiting, simulation, solving
 from qlib.priority.results import (
     LimitingWaits,

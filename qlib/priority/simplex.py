@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qlib.core.errors import ConvergenceError
-from qlib.core.limits import progress
+from qlib.core.progress import progress
 from qlib.core.results import Floats, Ints
 from qlib.priority.reduction import SmallProgram
 

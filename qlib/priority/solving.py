@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from qlib.core.errors import ConvergenceError
-from qlib.core.limits import progress
+from qlib.core.progress import progress
 from qlib.core.results import ErrorKind, Floats, largest_relative_error
 from qlib.priority import exact, limiting, transforms
 from qlib.priority.circle import BEYOND_DOUBLES

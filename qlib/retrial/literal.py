@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 from qlib.core.errors import AccuracyWarning, ConvergenceError
-from qlib.core.limits import progress
+from qlib.core.progress import progress
 from qlib.core.results import Floats, largest_relative_error
 from qlib.retrial.results import MEASURES, RetrialResult
 
@@ -41,7 +41,7 @@ def whole(rates: Rates, k1: int, k2: int) -> Floats:
     matrix[-1] = 1
     right = np.zeros(n_states)
     right[-1] = 1
-    return np.linalg.solve(matrix, right).reshape(k2 + 1, k1 + 1).T
+    return np.asarray(np.linalg.solve(matrix, right), float).reshape(k2 + 1, k1 + 1).T
 
 
 def partial(rates: Rates, k1: int, k2: int, recursive_last_row: bool) -> Floats:

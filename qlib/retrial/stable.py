@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from qlib.core.limits import progress
+from qlib.core.progress import progress
 from qlib.core.results import Floats
 from qlib.retrial.results import RetrialResult
 from qlib.retrial.wide import (

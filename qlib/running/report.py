@@ -28,7 +28,8 @@ _INTRODUCTION = """\
 - **known misprint**: the paper's number or claim is wrong. The note has the evidence, and the
   computed value is the one on record as right.
 - **differs**: neither of these. The command then exits with an error.
-- **not judged**: a machine timing, or a number that cannot be read in our copy.
+- **not judged**: a timing or a count of steps, which belongs to the author's machine or program; or
+  a number that cannot be read in our copy.
 """
 
 
@@ -79,8 +80,8 @@ def write_report(
 
 def _section(item: str, rows: list[Finding]) -> list[str]:
     if item == CLAIMS:
-        cells = ([f.printed, f.computed, f.verdict, f.note] for f in rows)
-        return ["### Claims\n", markdown_table(["Claim", "Found", "Verdict", "Evidence"], cells)]
+        cells = ([f.printed, f"{f.computed} {f.note}", f.verdict] for f in rows)
+        return ["### Claims\n", markdown_table(["Claim", "Found", "Verdict"], cells)]
     title = "Numbers in the text" if item == "text" else item_label(item)
     cells = ([f.key, f.printed, f.computed, f.verdict, f.note] for f in rows)
     header = ["Number", "Printed", "Computed", "Verdict", "Note"]

@@ -41,7 +41,7 @@ def _run_all(sources: dict[str, Path], out: Path) -> dict[str, str]:
         1 + sum(cell.cell_type == "code" for cell in nbformat.read(path, 4).cells)
         for path in sources.values()
     )
-    failures = {}
+    failures: dict[str, str] = {}
     start = time.perf_counter()
 
     def attempt(name: str) -> str:

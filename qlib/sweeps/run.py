@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 from qlib.core import checks
 from qlib.core.errors import InputError, QlibError
-from qlib.core.limits import limits, progress
+from qlib.core.limits import limits
+from qlib.core.progress import progress
 from qlib.inputs.calls import REQUIRED
 from qlib.inputs.tables import Row
 from qlib.inputs.values import write_value

@@ -48,8 +48,8 @@ def test_there_is_one_version():
 
 def test_the_models_load_no_plotting_no_pulp_and_no_jupyter():
     program = (
-        "import sys; from qlib import MultiserverQueue, PollingSystem, PriorityQueue, RetrialQueue; "
-        "print(*sys.modules)"
+        "from qlib import MultiserverQueue, PollingSystem, PriorityQueue, RetrialQueue; "
+        "import sys; print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "qlib.polling" in loaded
