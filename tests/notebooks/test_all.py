@@ -1,0 +1,76 @@
+"""What holds for all five notebooks."""
+
+import re
+from pathlib import Path
+
+import nbformat
+import pandas as pd
+import pytest
+from PIL import Image
+
+from qlib.papers import NOTEBOOKS, PAPERS
+
+ROOT = Path(__file__).parents[2]
+DIAGRAMS = {
+    "01": {"fig_1", "fig_2"},
+    "02": {"fig_2_1"},
+    "03": {"fig_1", "fig_2", "fig_3"},
+    "04": {"fig_12", "fig_13", "fig_14"},
+    "05": set(),
+}
+every_paper = pytest.mark.parametrize("name", PAPERS)
+
+
+def test_there_are_47_items():
+    assert [len(paper.items) for paper in PAPERS.values()] == [10, 12, 4, 15, 6]
+
+
+@every_paper
+def test_every_item_is_made_with_its_data(reproduced, name):
+    for item in PAPERS[name].items:
+        if item.startswith("fig"):
+            with Image.open(reproduced / "figures" / name / f"{item}.png") as picture:
+                assert picture.width > 600
+        if item not in DIAGRAMS[name[:2]]:
+            assert not pd.read_csv(reproduced / "data/results" / name / f"{item}.csv").empty
+
+
+@every_paper
+def test_the_committed_files_are_those_of_a_run(reproduced, name):
+    for folder in ("figures", "data/results"):
+        made, committed = (
+            sorted(p.name for p in (r / folder / name).iterdir()) for r in (reproduced, ROOT)
+        )
+        assert made == committed
+    made, committed = (
+        pd.read_csv(r / "data/results" / name / "comparison.csv") for r in (reproduced, ROOT)
+    )
+    assert "differs" not in set(made.verdict)
+    assert made[["item", "key", "verdict"]].equals(committed[["item", "key", "verdict"]])
+
+
+def check_executed(path):
+    assert path.stat().st_size < 1_000_000
+    notebook = nbformat.read(path, 4)
+    nbformat.validate(notebook)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
+    assert [tag for cell in code for tag in cell.metadata.get("tags", [])] == ["parameters"]
+    assert max(len(cell.source.splitlines()) for cell in code) <= 45
+    outputs = [output for cell in code for output in cell.outputs]
+    assert not [o for o in outputs if o.output_type == "error" or o.get("name") == "stderr"]
+    assert sum(o.get("data", {}).get("text/plain", "").startswith("Explorer") for o in outputs) == 1
+    assert sum(cell.source.count("<details>") for cell in notebook.cells) >= 2
+    for output in outputs:
+        output.get("data", {}).pop("image/png", None)
+    assert not re.search(r"/(tmp|home|root|work|Users)/|0x[0-9a-f]{8}", nbformat.writes(notebook))
+
+
+@every_paper
+def test_a_fresh_notebook_is_clean(reproduced, name):
+    check_executed(reproduced / "notebooks" / f"{name}.ipynb")
+
+
+@every_paper
+def test_the_committed_notebook_is_executed_and_clean(name):
+    check_executed(NOTEBOOKS / f"{name}.ipynb")
