@@ -56,45 +56,47 @@ def test_the_models_load_no_plotting_no_pulp_and_no_jupyter():
     assert not {"matplotlib", "pulp", "IPython", "papermill", "nbformat", "pandas"} & set(loaded)
 
 
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """Runs the qlib of an unpacked wheel, from a folder far from the checkout."""
+    folder = tmp_path_factory.mktemp("wheel")
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
+        wheel.extractall(folder / "site")
+    environment = os.environ | {"PYTHONPATH": str(folder / "site")}
+
+    def run(*arguments):
+        command = [sys.executable, *map(str, arguments)]
+        return subprocess.check_output(command, cwd=folder, env=environment, text=True)
+
+    assert run("-c", "import qlib.papers as p; print(p.PUBLISHED)").startswith(str(folder))
+    return lambda *arguments: run("-m", "qlib", *arguments)
+
+
 @pytest.mark.xdist_group("wheel")
-class TestTheWheel:
-    @pytest.fixture(scope="class")
-    def installed(self, tmp_path_factory):
-        """Runs the qlib of an unpacked wheel, from a folder far from the checkout."""
-        folder = tmp_path_factory.mktemp("wheel")
-        build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder]
-        subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
-        with zipfile.ZipFile(next(folder.glob("*.whl"))) as wheel:
-            wheel.extractall(folder / "site")
-        environment = os.environ | {"PYTHONPATH": str(folder / "site")}
+def test_the_wheel_reproduces_and_a_second_run_changes_only_timings(installed, tmp_path):
+    def run():
+        installed("reproduce", "03", "--out", tmp_path)
+        return {p.name: p.read_bytes() for p in tmp_path.rglob("*") if p.is_file()}
 
-        def run(*arguments):
-            command = [sys.executable, *map(str, arguments)]
-            return subprocess.check_output(command, cwd=folder, env=environment, text=True)
+    first, second = run(), run()
+    assert {"fig_1.png", "table_1.csv", "report.md"} <= first.keys() == second.keys()
+    tables = {"table_1.csv", "extra_timing_growth.csv"}
+    for name in first.keys() - tables:
+        pairs = zip(first[name].splitlines(), second[name].splitlines(), strict=True)
+        changed = [line for line, again in pairs if line != again]
+        assert all(b"not judged" in line or b"<td>" in line for line in changed), name
 
-        assert run("-c", "import qlib.papers as p; print(p.PUBLISHED)").startswith(str(folder))
-        return lambda *arguments: run("-m", "qlib", *arguments)
 
-    def test_it_reproduces_and_a_second_run_changes_only_timings(self, installed, tmp_path):
-        def run():
-            installed("reproduce", "03", "--out", tmp_path)
-            return {p.name: p.read_bytes() for p in tmp_path.rglob("*") if p.is_file()}
-
-        first, second = run(), run()
-        assert {"fig_1.png", "table_1.csv", "report.md"} <= first.keys() == second.keys()
-        tables = {"table_1.csv", "extra_timing_growth.csv"}
-        for name in first.keys() - tables:
-            pairs = zip(first[name].splitlines(), second[name].splitlines(), strict=True)
-            changed = [line for line, again in pairs if line != again]
-            assert all(b"not judged" in line or b"<td>" in line for line in changed), name
-
-    def test_init_copies_the_notebooks_and_keeps_edited_ones(self, installed, tmp_path):
-        installed("init", tmp_path)
-        for folder in (tmp_path, tmp_path / "coursework"):
-            assert sorted(path.stem for path in folder.glob("*.ipynb")) == list(PAPERS)
-        edited, deleted = sorted(tmp_path.glob("*.ipynb"))[:2]
-        edited.write_text("my work")
-        deleted.unlink()
-        assert f"{edited}: yours differs" in installed("init", tmp_path)
-        assert edited.read_text() == "my work"
-        assert deleted.exists()
+@pytest.mark.xdist_group("wheel")
+def test_init_copies_the_notebooks_and_keeps_edited_ones(installed, tmp_path):
+    installed("init", tmp_path)
+    for folder in (tmp_path, tmp_path / "coursework"):
+        assert sorted(path.stem for path in folder.glob("*.ipynb")) == list(PAPERS)
+    edited, deleted = sorted(tmp_path.glob("*.ipynb"))[:2]
+    edited.write_text("my work")
+    deleted.unlink()
+    assert f"{edited}: yours differs" in installed("init", tmp_path)
+    assert edited.read_text() == "my work"
+    assert deleted.exists()
