@@ -112,7 +112,7 @@ def best_schedule(
     wait, wait_error = costs.waits[best]
     cost, error = float(weights @ wait), float(weights @ wait_error) + hidden
     return OptimalSchedule(
-        method="compass search",
+        method="compass_search",
         relative_error=largest_relative_error((cost, error)),
         error_kind="estimate",
         bernoulli=np.array(best),

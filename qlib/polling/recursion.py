@@ -213,8 +213,8 @@ class Recursion:
         stored[:, : self._stored.shape[1]] = self._stored
         self._stored = stored
         width = min(_BLOCK, lattice.below.shape[1])
-        ports = zeros(routes.exits[:, 0].max() + 1, lattice.below.shape[1])
-        flow = zeros(routes.steps[:, :2].max() + s + 4, width)
+        ports = zeros(int(routes.exits[:, 0].max()) + 1, lattice.below.shape[1])
+        flow = zeros(int(routes.steps[:, :2].max()) + s + 4, width)
         lanes = zeros(s + 1, MEASURES, width)
         for top in range(len(self._sums), terms + 1):
             sums = zeros(s + 1, MEASURES)

@@ -4,7 +4,7 @@ In the plane, column j is the point (excess, objective). A basis is a chord from
 right of the vertical axis to one on the left, and its value is the height at which it crosses.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -114,15 +114,16 @@ def with_highs(program: SmallProgram, objectives: Floats, start: tuple[int, int]
             costs = units * (objective - objective[start[0]])
             problem.setObjective(pulp.lpDot((costs / (np.abs(costs).max() or 1)).tolist(), weights))
             problem.solve(solver)
+            highs: Any = problem.solverModel
             # PuLP's own status calls a run that was cut short optimal.
-            if problem.solverModel.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
                 raise ConvergenceError("HiGHS found no optimum; try method='simplex'")
             pull = np.array([weight.varValue for weight in weights]) * units * excess
             right = int(np.where(excess > 0, pull, -np.inf).argmax())
             left = int(np.where(excess > 0, np.inf, pull).argmin())
             # HiGHS's tolerances are absolute; these pivots, seldom needed, make them relative.
             optimum = search(program, objective[None], (right, left))
-            optimum.pivots[0] += problem.solverModel.getInfo().simplex_iteration_count
+            optimum.pivots[0] += highs.getInfo().simplex_iteration_count
             found.append(optimum)
             bar.update(1)
     return _joined(found)
