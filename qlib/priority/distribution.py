@@ -1,12 +1,15 @@
 """p(n) without a cutoff, read off the generating function on a circle near its singularity."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.chebyshev import Chebyshev, chebpts2
 
+from qlib.core.errors import ConvergenceError
 from qlib.core.limits import require_memory
 from qlib.core.progress import progress
 from qlib.core.results import Floats
@@ -18,23 +21,22 @@ from qlib.priority.transforms import NUMBER, Complexes
 # so many entries; but it ends where fewer than three digits would be right.
 _NEGLIGIBLE, _AT_LEAST, _WORST_ENTRY = 1e-16, 200, 1e-3
 _GROWTH = 100
+_SHARP_ENOUGH = 1e-10
 _LONGEST_BLOCK = 200_000
+
+
+def _generating_function(run: exact.Run) -> Callable[[Complexes], Complexes]:
+    return lambda rises: run.boundary.measures(rises)[:, NUMBER]
 
 
 class _Series:
     """The generating function of n - threshold, as a Legendre series on each panel."""
 
-    def __init__(self, run: exact.Run, step: float) -> None:
-        def number(rises: Complexes) -> Complexes:
-            return run.boundary.measures(rises)[:, NUMBER]
-
-        widest = circle.widest_log_radius(lambda z: number(z)[0].real, _GROWTH, precision=0.02)
-        widest = circle.quiet_log_radius(number, widest)
-        self.log_radius, clearance = circle.inside(widest, step)
+    def __init__(self, run: exact.Run, widest: float, step: float) -> None:
+        self._log_radius, clearance = circle.inside(widest, step)
         self._log_total = run.log_total
-        # Chernoff's bound on the tail.
-        self.length = max(_AT_LEAST, math.ceil(math.log(_GROWTH / _NEGLIGIBLE) / widest))
-        cover = circle.cover(number, self.log_radius, clearance, accuracy=4e-15, at_once=1)
+        number = _generating_function(run)
+        cover = circle.cover(number, self._log_radius, clearance, accuracy=4e-15, at_once=1)
         self._centres, self._half_widths, _, values = map(np.concatenate, zip(*cover, strict=True))
         self._series = values[..., 0] @ circle.TO_LEGENDRE.T
 
@@ -56,30 +58,70 @@ class _Series:
         noise = np.abs(self._series[:, -2:]).max(axis=1) + ROUNDING * np.abs(self._series[:, 0])
         # A panel's noise counts in full until the oscillation begins to average it out.
         noise = np.minimum.outer(1 / (sampled + 1), 4 * self._half_widths) @ noise
-        scale = np.exp(-n * self.log_radius - self._log_total)
+        scale = np.exp(-n * self._log_radius - self._log_total)
         return values * scale, 2 * np.interp(n, sampled, noise) * scale
 
 
-def _tail(runs: tuple[exact.Run, exact.Run], floor: float, bar: Any) -> tuple[Floats, Floats]:
-    first, second = _Series(runs[0], 0.08), _Series(runs[1], 0.1)
-    # A tail that has sunk into the rounding halfway along will never be stored.
-    value, noise = first.terms(first.length // 2, 1, samples=1)
-    if noise[0] < _WORST_ENTRY * value[0]:
-        require_memory(32 * first.length, f"p(n) up to n = {first.length:,}", "the means alone")
-    blocks = []
-    done = 0
-    while done < first.length:
-        count = min(first.length - done, _LONGEST_BLOCK, max(done // 4, _AT_LEAST))
-        values, noise = first.terms(done, count, samples=20)
-        gaps = np.abs(values - second.terms(done, count, samples=18)[0]) / np.maximum(
-            values, 1e-300
-        )
+class _Reading:
+    """One way to read the tail: each solution on a circle of its own, the second as the check."""
+
+    def __init__(self, runs: tuple[exact.Run, exact.Run], widest: float, step: float) -> None:
+        self._first = _Series(runs[0], widest, step)
+        self._second = _Series(runs[1], widest, 1.25 * step)
+
+    def terms(self, first: int, count: int) -> tuple[Floats, Floats]:
+        """The probabilities and their errors."""
+        values, noise = self._first.terms(first, count, samples=20)
+        check, _ = self._second.terms(first, count, samples=18)
+        gaps = np.abs(values - check) / np.maximum(values, 1e-300)
         # The largest of several, since two errors can happen to be equal.
         if count > _AT_LEAST:
             gaps = np.maximum(np.maximum.accumulate(gaps), gaps[: count // 8].max())
         else:
             gaps = sliding_window_view(np.pad(gaps, (4, 0)), 5).max(axis=1)
-        errors = noise + np.abs(values) * (floor + 4 * gaps)
+        return values, noise + 4 * gaps * np.abs(values)
+
+
+class _Tail:
+    """No one circle suits every n: one near the singularity reaches further, but is noisier."""
+
+    def __init__(self, runs: tuple[exact.Run, exact.Run]) -> None:
+        number = _generating_function(runs[0])
+        self._runs = runs
+        self._widest = circle.widest_log_radius(lambda z: number(z)[0].real, _GROWTH, 0.02)
+        self._quiet = _Reading(runs, circle.quiet_log_radius(number, self._widest), step=0.08)
+        # Chernoff's bound.
+        self.length = max(_AT_LEAST, math.ceil(math.log(_GROWTH / _NEGLIGIBLE) / self._widest))
+
+    @cached_property
+    def _far(self) -> _Reading | None:
+        try:
+            return _Reading(self._runs, self._widest, step=0.01)
+        except ConvergenceError:
+            return None
+
+    def terms(self, first: int, count: int) -> tuple[Floats, Floats]:
+        """Each probability from the circle that gives it the smaller error."""
+        values, errors = self._quiet.terms(first, count)
+        if (errors > _SHARP_ENOUGH * values).any() and self._far:
+            far_values, far_errors = self._far.terms(first, count)
+            better = far_errors < errors
+            values[better], errors[better] = far_values[better], far_errors[better]
+        return values, errors
+
+
+def _tail(runs: tuple[exact.Run, exact.Run], floor: float, bar: Any) -> tuple[Floats, Floats]:
+    tail = _Tail(runs)
+    # A tail that has sunk into the rounding halfway along will never be stored.
+    value, error = tail.terms(tail.length // 2, 1)
+    if error[0] < _WORST_ENTRY * value[0]:
+        require_memory(32 * tail.length, f"p(n) up to n = {tail.length:,}", "the means alone")
+    blocks = []
+    done = 0
+    while done < tail.length:
+        count = min(tail.length - done, _LONGEST_BLOCK, max(done // 4, _AT_LEAST))
+        values, errors = tail.terms(done, count)
+        errors += floor * np.abs(values)
         good = int(np.append((errors < _WORST_ENTRY * values) & (values > 1e-300), False).argmin())
         blocks.append((values[:good], errors[:good]))
         done += count

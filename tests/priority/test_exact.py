@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from references.priority_chains import brute_force, by_roots, model_of, thesis_model
+from references.priority_chains import brute_force, by_roots, far_tail, model_of, thesis_model
 
 from qlib import AccuracyWarning, PriorityQueue, UnstableError
 
@@ -51,7 +51,7 @@ def test_check_values(load, alpha, waits):
 @pytest.mark.parametrize("ratio", [0.4, 3])
 def test_every_discipline_matches_a_brute_force_chain(options, ratio):
     model = model_of(6, 0.35, 0.6, ratio, **options)
-    result, (waits, p) = model.solve(), brute_force(model, 80)
+    result, (waits, p) = model.solve(), brute_force(model, 100)
     assert_allclose(result.mean_wait, waits, rtol=1e-11)
     assert_allclose(result.number_in_system[:45], p[:45], rtol=1e-10)
     assert (
@@ -69,6 +69,22 @@ def test_extreme_ratios_match_120_digits(case):
     assert_allclose(result.number_in_system[: model.servers], p, rtol=1e-10)
 
 
+@pytest.mark.parametrize("case", [(1, 0.24, 0.01, 0.4), (2, 0.3, 0.5, 24), (3, 0.3, 0.99, 0.1)])
+def test_the_far_tail_keeps_nine_digits(case):
+    model = model_of(*case)
+    result, n = model.solve(), list(range(model.servers, 200))
+    p = far_tail(model, n)
+    assert_allclose(result.number_in_system[n], p, rtol=1e-9)
+    assert (np.abs(result.number_in_system[n] - p) <= result.number_in_system_error[n]).all()
+
+
+def test_a_faint_slow_tail_is_within_its_error():
+    model = model_of(3, 0.3, 0.99, 1000)
+    result, n = model.solve(), list(range(3, 200))
+    miss = np.abs(result.number_in_system[n] - far_tail(model, n))
+    assert (miss <= result.number_in_system_error[n]).all()
+
+
 def test_voice_waits_less_at_first_just_above_the_critical_load():
     mixed = model_of(4, 0.96, 0.9, 24)
     assert by_roots(mixed)[0][1] < 0.92 * mixed.limiting_waits().all_class_1[1]
@@ -80,7 +96,7 @@ def test_equal_rates_give_cobham_and_erlang(servers, load):
     p, all_busy = mms(servers, load, len(result.number_in_system))
     first = all_busy / servers / (1 - 0.3 * load)
     assert_error_holds(result, [first, first / (1 - load)])
-    assert_allclose(result.number_in_system[: servers + 20], p[: servers + 20], rtol=1e-9)
+    assert_allclose(result.number_in_system, p, rtol=1e-9)
     assert (np.abs(result.number_in_system - p) <= result.number_in_system_error).all()
 
 

@@ -1,4 +1,4 @@
-"""Two solutions of the priority queue that share nothing with the library."""
+"""Solutions of the priority queue that share nothing with the library."""
 
 import mpmath
 import numpy as np
@@ -131,44 +131,70 @@ def _roots(model):
     raise AssertionError("the roots were not all found")
 
 
+def _boundary(model):
+    """p(n) for n < s; and, as a function of z, the transforms of the states with q0 = 0, and R."""
+    s = model.servers
+    lam0, lam1, mu0, mu1 = map(mpmath.mpf, (*model.arrival_rates, *model.service_rates))
+    # Unknowns: the states (n, s0) below s, then the flows down into those with n = s - 1.
+    states = [(n, j) for n in range(s) for j in range(n + 1)]
+    at = {state: i for i, state in enumerate(states)}
+    count = len(states)
+    equations, source = mpmath.zeros(count + s), mpmath.zeros(count + s, s + 1)
+    leaving = mpmath.zeros(count + s, s + 1)
+    for (n, j), i in at.items():
+        moves = [(lam0, n + 1, j + 1), (lam1, n + 1, j), (j * mu0, n - 1, j - 1)]
+        for rate, m, k in [*moves, ((n - j) * mu1, n - 1, j)]:
+            equations[i, i] -= rate
+            if m == s:
+                source[i, k] = rate
+            elif rate:
+                equations[at[m, k], i] += rate
+        equations[count, i] = s - n
+    for j in range(s):
+        equations[at[s - 1, j], count + j] = leaving[count + j, j] = 1
+    for row, z in enumerate(_roots(model), start=count + 1):
+        v = _null_vector(model, z)[0]
+        equations[row, :] = ((z * source - leaving) * v / mpmath.norm(v)).T
+    right = mpmath.zeros(count + s, 1)
+    right[count] = s - lam0 / mu0 - lam1 / mu1
+    x = mpmath.lu_solve(equations, right).T
+
+    def transforms(z):
+        at_zero = x * (z * source - leaving) * _kernel(model, z) ** -1
+        return at_zero, lam0 * _passage(model, z) ** -1
+
+    return [mpmath.fsum(x[at[n, j]] for j in range(n + 1)) for n in range(s)], transforms
+
+
 def by_roots(model):
     """Non-preemptive waits, and p(n) for n < s, from the kernel's roots, in 120 digits."""
     with mpmath.workdps(120):
-        s = model.servers
-        lam0, lam1, mu0, mu1 = map(mpmath.mpf, (*model.arrival_rates, *model.service_rates))
-        # Unknowns: the states (n, s0) below s, then the flows down into those with n = s - 1.
-        states = [(n, j) for n in range(s) for j in range(n + 1)]
-        at = {state: i for i, state in enumerate(states)}
-        count = len(states)
-        equations, source = mpmath.zeros(count + s), mpmath.zeros(count + s, s + 1)
-        leaving = mpmath.zeros(count + s, s + 1)
-        for (n, j), i in at.items():
-            moves = [(lam0, n + 1, j + 1), (lam1, n + 1, j), (j * mu0, n - 1, j - 1)]
-            for rate, m, k in [*moves, ((n - j) * mu1, n - 1, j)]:
-                equations[i, i] -= rate
-                if m == s:
-                    source[i, k] = rate
-                elif rate:
-                    equations[at[m, k], i] += rate
-            equations[count, i] = s - n
-        for j in range(s):
-            equations[at[s - 1, j], count + j] = leaving[count + j, j] = 1
-        for row, z in enumerate(_roots(model), start=count + 1):
-            v = _null_vector(model, z)[0]
-            equations[row, :] = ((z * source - leaving) * v / mpmath.norm(v)).T
-        right = mpmath.zeros(count + s, 1)
-        right[count] = s - lam0 / mu0 - lam1 / mu1
-        x = mpmath.lu_solve(equations, right).T
+        s, (lam0, lam1) = model.servers, model.arrival_rates
+        levels, transforms = _boundary(model)
 
         def means(z):
             """The transforms of P(all busy) and of q0."""
-            at_zero = x * (z * source - leaving) * _kernel(model, z) ** -1
-            r = lam0 * _passage(model, z) ** -1
+            at_zero, r = transforms(z)
             tail, ones = (mpmath.eye(s + 1) - r) ** -1, mpmath.ones(s + 1, 1)
             return (at_zero * tail * ones)[0], (at_zero * r * tail**2 * ones)[0]
 
         step = mpmath.mpf(10) ** -30
         (near, queue), (far, _) = means(1 - step), means(1 - 2 * step)
-        levels = [mpmath.fsum(x[at[n, j]] for j in range(n + 1)) for n in range(s)]
         waits = [queue / lam0, (near - far) / step / lam1]
         return np.array(waits, dtype=complex).real, np.array(levels, dtype=complex).real
+
+
+def far_tail(model, counts):
+    """Non-preemptive p(n) for the given n >= s, by the trapezoidal rule in 200 digits."""
+    with mpmath.workdps(200):
+        s, nodes = model.servers, 2 * (max(counts) // 2 + 1)
+        transforms = _boundary(model)[1]
+        # Terms a whole turn further on are damped by 1e-30. That leaves 20 digits of p = 1e-150.
+        log_radius = -30 * mpmath.log(10) / nodes
+        sums = [0] * len(counts)
+        for k in range(nodes // 2):
+            z = mpmath.exp(log_radius + 1j * mpmath.pi * (2 * k + 1) / nodes)
+            at_zero, r = transforms(z)
+            value = (at_zero * mpmath.lu_solve(mpmath.eye(s + 1) - z * r, [1] * (s + 1)))[0]
+            sums = [total + value * z ** (s - n) for total, n in zip(sums, counts, strict=True)]
+        return np.array([float(2 * total.real / nodes) for total in sums])
