@@ -30,7 +30,7 @@ class _Rules(NamedTuple):
 
 
 class _State(NamedTuple):
-    line: Floats  # [queue, place]: arrival times, in a ring
+    line: Floats  # [queue, place]: arrival times, in a ring whose length is a power of 2
     head: Ints
     jobs: Ints  # with the one in service
     due: Floats  # the next arrival at each queue, then the end of the server's task
@@ -46,27 +46,18 @@ class _Tally(NamedTuple):
 
 
 @kernel
-def _draw(rng: Any, rates: Floats, onward: Floats, constant: float) -> float:
-    time, phase = constant, 0
-    while rates[phase] > 0:
-        time += rng.exponential() / rates[phase]
-        if onward[phase] == 0 or (onward[phase] < 1 and rng.random() >= onward[phase]):
-            break
-        phase += 1
-    return time
-
-
-@kernel
 def _run(rng: Any, arrivals: int, rules: _Rules, state: _State, seen: _Tally) -> tuple[int, float]:
     """Run for so many arrivals, or until a ring is full; return those left and the time taken."""
     line, head, jobs, due, server = state
     s, places, now = len(jobs), line.shape[1], 0.0
     tally, centre, times, longer = seen
     h, begun, most = server
-    rates, onward, constants = rules.rates, rules.onward, rules.constants
+    arrival_rates, bernoulli, limits, buffers, gated, rates, onward, constants = rules
     never_moves = not (rates[s:].any() or constants[s:].any())
     while arrivals:
-        event = np.argmin(due)
+        event = s
+        for j in range(s - 1, -1, -1):
+            event = j if due[j] <= due[event] else event
         for j in range(s):
             tally[_JOB_TIME, j] += jobs[j] * (due[event] - now)
         now = due[event]
@@ -75,11 +66,11 @@ def _run(rng: Any, arrivals: int, rules: _Rules, state: _State, seen: _Tally) ->
                 break
             arrivals -= 1
             tally[_ARRIVED, event] += 1
-            due[event] = now + rng.exponential() / rules.arrival_rates[event]
-            if jobs[event] == rules.buffers[event]:
+            due[event] = now + rng.exponential() / arrival_rates[event]
+            if jobs[event] == buffers[event]:
                 tally[_LOST, event] += 1
             else:
-                line[event, (head[event] + jobs[event]) % places] = now
+                line[event, (head[event] + jobs[event]) & (places - 1)] = now
                 jobs[event] += 1
             if due[s] < np.inf:
                 continue
@@ -88,10 +79,10 @@ def _run(rng: Any, arrivals: int, rules: _Rules, state: _State, seen: _Tally) ->
         serves = jobs[h] > 0
         if begun:
             jobs[h] -= 1
-            head[h] = (head[h] + 1) % places
-            serves = jobs[h] > 0 and begun < most and rng.random() < rules.bernoulli[h]
+            head[h] = (head[h] + 1) & (places - 1)
+            serves = jobs[h] > 0 and begun < most and rng.random() < bernoulli[h]
         else:
-            most = min(rules.limits[h], jobs[h]) if rules.gated[h] else rules.limits[h]
+            most = min(limits[h], jobs[h]) if gated[h] else limits[h]
         if serves:
             begun += 1
             wait = now - line[h, head[h]]
@@ -100,15 +91,22 @@ def _run(rng: Any, arrivals: int, rules: _Rules, state: _State, seen: _Tally) ->
             tally[_SQUARED, h] += (wait - centre[h]) ** 2
             for i in range(len(times)):
                 longer[h, i] += wait > times[i]
-            due[s] = now + _draw(rng, rates[h], onward[h], constants[h])
+            task = h
         else:
-            rests = never_moves and not jobs.any()
-            due[s] = (
-                np.inf if rests else now + _draw(rng, rates[s + h], onward[s + h], constants[s + h])
-            )
-            h, begun = (h + 1) % s, 0
-            while never_moves and not rests and not jobs[h]:
+            task, h, begun = s + h, (h + 1) % s, 0
+            if never_moves and not jobs.any():
+                due[s] = np.inf
+                continue
+            while never_moves and not jobs[h]:
                 h = (h + 1) % s
+        length, phase = constants[task], 0
+        while rates[task, phase] > 0:
+            length += rng.exponential() / rates[task, phase]
+            goes_on = onward[task, phase]
+            if goes_on == 0 or (goes_on < 1 and rng.random() >= goes_on):
+                break
+            phase += 1
+        due[s] = now + length
     server[0], server[1], server[2] = h, begun, most
     # Each call starts its clock at 0, so that waits keep their digits in a long run.
     line -= now
