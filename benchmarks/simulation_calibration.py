@@ -1,6 +1,10 @@
-"""How often a simulator's 95% interval misses the exact value with no warning, on hard models."""
+"""How often a simulator's 95% interval misses the exact value with no warning, on hard models.
+
+The rules for a run's length and an interval's width were not tuned on seeds from 1000 on.
+"""
 
 import argparse
+import time
 import warnings
 from typing import Any
 
@@ -55,12 +59,12 @@ FAMILIES = {
 }
 
 
-def calibrate(model: Any, seeds: int, batch_size: int | None = None) -> tuple[float, float, int]:
+def calibrate(model: Any, seeds: range, batch_size: int | None) -> tuple[float, float, int]:
     """The shares of silent misses (of the worst measure) and of warnings, and the median batch."""
     with warnings.catch_warnings(action="ignore"):
         exact = model.solve().summary()
     misses, warned, sizes = [], 0, []
-    for seed in range(seeds):
+    for seed in seeds:
         with warnings.catch_warnings(record=True, action="always") as caught:
             run = model.simulate(seed=seed, batch_size=batch_size)
         row = run.summary()
@@ -69,20 +73,24 @@ def calibrate(model: Any, seeds: int, batch_size: int | None = None) -> tuple[fl
         misses.append([abs(row[n] - exact[n]) > errors[n] and not caught for n in shared])
         warned += bool(caught)
         sizes.append(run.batch_size)
-    return np.mean(misses, axis=0).max(), warned / seeds, int(np.median(sizes))
+    return np.mean(misses, axis=0).max(), warned / len(seeds), int(np.median(sizes))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="run the families with one of these in their name")
-    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--seeds", type=int, default=200, help="how many")
+    parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--batch-size", type=int, help="default: let the simulator choose")
     arguments = parser.parse_args()
-    print("| Family | Silent misses | Warned | Median batch |\n|---|---|---|---|")
+    seeds = range(arguments.first, arguments.first + arguments.seeds)
+    print("| Family | Silent misses | Warned | Median batch | Seconds |\n|---|---|---|---|---|")
     for name, model in FAMILIES.items():
         if any(word in name for word in arguments.words or [""]):
-            missed, warned, size = calibrate(model, arguments.seeds, arguments.batch_size)
-            print(f"| {name} | {missed:.1%} | {warned:.1%} | {size:,} |", flush=True)
+            start = time.process_time()
+            missed, warned, size = calibrate(model, seeds, arguments.batch_size)
+            each = (time.process_time() - start) / len(seeds)
+            print(f"| {name} | {missed:.1%} | {warned:.1%} | {size:,} | {each:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

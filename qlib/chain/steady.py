@@ -13,8 +13,8 @@ from scipy.sparse import csgraph
 from qlib.core.errors import ConvergenceError, InputError
 from qlib.core.limits import limits, require_memory
 from qlib.core.results import Floats
-from qlib.numerics import TINY, UNIT_ROUNDOFF, elimination
-from qlib.numerics.sparse import factorise, pinned_solution_and_factors
+from qlib.numerics import TINY, elimination
+from qlib.numerics.sparse import factorise, guarded_solution
 
 
 class Steady(NamedTuple):
@@ -51,12 +51,7 @@ def times_in(generator: Any, start: Floats) -> Floats:
 
 
 def _by_factors(generator: Any, anchor: int, most_moves: int) -> tuple[Floats, Floats, float]:
-    with np.errstate(all="ignore"):
-        p, errors, factors = pinned_solution_and_factors(generator, anchor, most_moves)
-    # (7): where the way back to the anchor is this long, a pivot has lost all its digits.
-    jumps = factors.solve(-np.delete(generator.diagonal(), anchor), trans="T")
-    if not (jumps.min() > 0 and jumps.max() * UNIT_ROUNDOFF < 1e-3 and errors.sum() < 0.1):
-        raise ConvergenceError("the rates are too far apart for a sparse solve")
+    p, errors, factors = guarded_solution(generator, anchor, most_moves)
     return p, errors, 16.0 * factors.nnz
 
 

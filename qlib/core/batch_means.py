@@ -44,7 +44,8 @@ class Simulation(Result):
     Attributes
     ----------
     seed : int
-        The same seed gives the same result.
+        The same seed gives the same result, unless ``qlib.limits.seconds`` ends the run, which
+        warns. Passing this result's ``batch_size`` then gives as long a run on any machine.
     confidence : float
         The level of the intervals.
     independence_p_value : float
@@ -96,9 +97,12 @@ def _merged(pieces: Floats, count: int) -> Floats:
 
 
 def _ratio_estimate(
-    tops: Floats, bottoms: Floats, per_batch: int, confidence: float, adaptive: bool
+    tops: Floats, bottoms: Floats, per_batch: int, confidence: float, caution: int
 ) -> _Estimate:
-    """sum(tops) / sum(bottoms), which are given for each piece of each batch."""
+    """sum(tops) / sum(bottoms), which are given for each piece of each batch.
+
+    ``caution`` is 0 for a length that the caller chose, 1 for the default, and 2 once lengthened.
+    """
     from scipy.special import stdtrit
 
     if bottoms.sum() == 0:
@@ -123,19 +127,19 @@ def _ratio_estimate(
         cubes = (quarters / np.linalg.norm(quarters)) ** 3
         skewness, skewness_error = abs(cubes.sum()), cubes.std() * len(cubes) ** 0.5
     p_value, doubt = lag_one_p_value(deviations), ""
-    if p_value < _ALARM_LEVEL or correlation > _MOST_CORRELATION / (2 if adaptive else 1):
+    if p_value < _ALARM_LEVEL or correlation > _MOST_CORRELATION / (2 if caution else 1):
         doubt = "is correlated from batch to batch"
     elif skewness > _MOST_SKEWNESS:
         doubt = "rests on a few rare events"
     # A run that lacks the large events has a low mean and a low spread together. The Cornish-Fisher
     # series of Student's statistic says how much further the interval must reach on that side.
     # Such a run understates the skewness too, so its standard error is added.
-    reach = t + adaptive * (skewness + skewness_error) * (2 * t * t + 1) / 6
+    reach = t + caution * (skewness + skewness_error) * (2 * t * t + 1) / 6
     return _Estimate(mean, reach * standard_error + rounding, p_value, doubt)
 
 
 def _estimates(
-    totals: Mapping[str, Floats], per_batch: int, confidence: float, adaptive: bool
+    totals: Mapping[str, Floats], per_batch: int, confidence: float, caution: int
 ) -> tuple[dict[str, Any], list[str]]:
     """The measures' fields, without the first batch, and the doubts about them."""
     fields: dict[str, Any] = {"method": "simulation", "error_kind": "confidence interval"}
@@ -143,7 +147,7 @@ def _estimates(
     for name, sums in totals.items():
         entries = sums[per_batch:].reshape(len(sums) - per_batch, 2, -1).T
         found = [
-            _ratio_estimate(top, bottom, per_batch, confidence, adaptive) for top, bottom in entries
+            _ratio_estimate(top, bottom, per_batch, confidence, caution) for top, bottom in entries
         ]
         p_values += [one.p_value for one in found]
         doubts += [f"{name} {one.doubt}" for one in found if one.doubt]
@@ -203,15 +207,16 @@ def run_batches(
     per_batch = next((n for n in (16, 4) if n * batches <= _MOST_PIECES and n <= size), 1)
     rng, start = np.random.default_rng(seed), time.monotonic()
     totals: dict[str, Floats] = {}
+    caution = int(batch_size is None)
     while True:
         sizes = np.diff(np.arange(per_batch + 1) * size // per_batch).tolist() * batches
         more = _run_pieces(advance, rng, sizes)
         if totals:
             more = {name: _merged(np.concatenate([totals[name], more[name]]), 2) for name in more}
-            size *= 2
+            # Stopping at the first length that looks sound favours runs that lack the large events.
+            size, caution = 2 * size, 2
         totals = more
-        # Stopping at the first length that looks sound favours runs that lack the large events.
-        fields, doubts = _estimates(totals, per_batch, confidence, adaptive=batch_size is None)
+        fields, doubts = _estimates(totals, per_batch, confidence, caution)
         counts = occurrences().items()
         doubts = [f"{what} only {n:.0f} times" for what, n in counts if n < _FEWEST_EVENTS] + doubts
         # n + 3 is about the most that a count of n can be expected to come to, on another try.

@@ -41,13 +41,25 @@ def pinned_solution(
     A much-visited ``pinned`` state keeps the rest in range and well conditioned. ``rates_summed``
     is how many rates were added up to make a diagonal entry, beyond those that it has in sight.
     """
-    return pinned_solution_and_factors(generator, pinned, rates_summed)[:2]
+    return _solution(generator, pinned, rates_summed)[:2]
 
 
-def pinned_solution_and_factors(
-    generator: sparse.sparray, pinned: int, rates_summed: int = 0
+def guarded_solution(
+    generator: sparse.sparray, pinned: int, rates_summed: int
 ) -> tuple[Floats, Floats, Any]:
-    """The same, and the factors of the other states' balance equations (5)."""
+    """The same and the factors, for a chain that may have a second mode behind a deep valley."""
+    with np.errstate(all="ignore"):
+        p, errors, factors = _solution(generator, pinned, rates_summed)
+    # (7): where the way back to the pinned state is this long, a pivot has lost all its digits.
+    jumps = factors.solve(-np.delete(generator.diagonal(), pinned), trans="T")
+    if not (jumps.min() > 0 and jumps.max() * UNIT_ROUNDOFF < 1e-3 and errors.sum() < 0.1):
+        raise ConvergenceError("the rates are too far apart for a sparse solve")
+    return p, errors, factors
+
+
+def _solution(
+    generator: sparse.sparray, pinned: int, rates_summed: int
+) -> tuple[Floats, Floats, Any]:
     others = np.arange(generator.shape[0]) != pinned
     rows = sparse.csr_array(generator.T)[others]
     matrix, fed = rows[:, others], rows[:, [pinned]].toarray().ravel()

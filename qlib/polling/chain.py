@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 from scipy import sparse
 
 from qlib.core.results import Floats, Ints
 from qlib.polling.queues import Queues
-from qlib.polling.server import first_phases, late_job_weights, list_phases
+from qlib.polling.server import first_phases, late_job_weights, list_phases, solved_by_lines
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Chain:
     jobs: Ints  # [queue, state]
     served: Ints  # [state]: the queue in service, or -1
     lateness: Floats  # [state]: see late_job_weights
+    lines: Ints  # the first state of each line, and then the number of states
+    half_band: int  # the furthest that a move within a line goes
 
     def means(self, weights: Floats, buffers: Sequence[int]) -> Floats:
         """[measure, queue]: sums of L, L(L - 1), room, no room and lateness, L being in waiting."""
@@ -29,6 +32,31 @@ class Chain:
             values = waiting, waiting * (waiting - 1), ~full, full, served * self.lateness
             rows.append([np.sum(weights * value) for value in values])
         return np.array(rows).T
+
+
+def _numbering(queues: Queues, shape: Sequence[int], possible: Ints) -> tuple[Ints, Ints, int]:
+    """The states' numbers by [point, phase], in the order of a cycle, and their lines.
+
+    Within one visit, only the length of the queue in service can fall. A *line* is the states of a
+    visit that agree on all other lengths. Where no length can fall, it is a single state.
+    """
+    number = np.zeros(possible.shape, np.int32 if possible.size < 2**31 else np.int64)
+    begins_line, half_band, i, states = np.zeros(possible.size + 1, bool), 0, 0, 0
+    begins_line[:2] = True  # or a lone queue's one line would have no way out
+    for (h, job), group in groupby(list_phases(queues), lambda phase: (phase.queue, phase.job)):
+        m = len(list(group))
+        exists, numbers = (
+            np.moveaxis(array.reshape(*shape, -1)[..., i : i + m], h, -2)
+            for array in (possible, number)
+        )
+        numbers[...] = states + np.cumsum(exists).reshape(exists.shape) - 1
+        if job and solved_by_lines(queues[h]):
+            begins_line[numbers[..., -1, -1] + 1] = True
+            half_band = max(half_band, 2 * m - 1)
+        else:
+            begins_line[states : numbers.max() + 2] = True
+        i, states = i + m, states + np.count_nonzero(exists)
+    return number, np.flatnonzero(begins_line), half_band
 
 
 def build_chain(queues: Queues, buffers: Sequence[int], saturated: int | None = None) -> Chain:
@@ -51,7 +79,7 @@ def build_chain(queues: Queues, buffers: Sequence[int], saturated: int | None = 
     possible[0, 0] = rests
     if saturated is not None:
         possible[jobs[saturated] < buffers[saturated]] = False
-    number = np.cumsum(possible).reshape(possible.shape) - 1
+    number, lines, half_band = _numbering(queues, shape, possible)
     moves: list[tuple[Ints, Ints, float]] = []
     for i, phase in enumerate(phases):
         n = np.flatnonzero(possible[:, i])
@@ -76,9 +104,11 @@ def build_chain(queues: Queues, buffers: Sequence[int], saturated: int | None = 
         for part in zip(*(np.broadcast_arrays(*m) for m in moves if m[2]), strict=True)
     )
     rates[sources == targets] = 0
-    point, phase_of = np.nonzero(possible)
+    point, phase_of = np.empty((2, lines[-1]), number.dtype)
+    point[number[possible]], phase_of[number[possible]] = np.nonzero(possible)
     inflow = sparse.csr_array((rates, (targets, sources)), shape=(len(point), len(point)))
     inflow.eliminate_zeros()
     lateness = np.array(late_job_weights(queues))
     in_service = np.where(point > 0, served[phase_of], -1)
-    return Chain(inflow, inflow.sum(axis=0), jobs[:, point], in_service, lateness[phase_of])
+    described = jobs[:, point], in_service, lateness[phase_of]
+    return Chain(inflow, inflow.sum(axis=0), *described, lines, half_band)

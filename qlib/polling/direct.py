@@ -12,102 +12,82 @@ from scipy import sparse
 
 from qlib.core.errors import ConvergenceError, UnstableError
 from qlib.core.limits import fits_in_memory, limits, require_memory
-from qlib.core.progress import progress
 from qlib.core.results import Floats, Ints
-from qlib.numerics.compiling import kernel
-from qlib.numerics.sparse import pinned_solution
+from qlib.numerics.sparse import guarded_solution
 from qlib.polling.chain import Chain, build_chain
-from qlib.polling.direct_cost import chain_size
+from qlib.polling.direct_cost import SWEEP_FLOOR, chain_size, plan
 from qlib.polling.queues import Queues, occupancy, with_traces
 from qlib.polling.results import Moments, PollingSolution, solution_from
+from qlib.polling.sweeps import NEGLIGIBLE, Sweeps
 
 _EPSILON = np.finfo(float).eps
-# Below this a double has lost digits, or the states that feed it have.
-_NEGLIGIBLE = 1e-290
 _FIRST_CUTOFF = 8
-# Sweeps cannot tell a smaller relative error from their own rounding.
-_SWEEP_FLOOR = 1e-11
+_BEYOND_DOUBLES = (
+    "the rates are too far apart, or a visit to an overloaded buffer is too long, for a direct "
+    "solve. Try smaller buffers, or rates less far apart."
+)
 
 
-@kernel
-def _sweep(starts: Ints, sources: Ints, rates: Floats, outflow: Floats, p: Floats, n: int) -> None:
-    """Gauss-Seidel, up and down by turns, and damped so that it cannot cycle."""
-    for sweep in range(n):
-        for step in range(len(p)):
-            state = len(p) - 1 - step if sweep % 2 else step
-            total = 0.0
-            for entry in range(starts[state], starts[state + 1]):
-                total += rates[entry] * p[sources[entry]]
-            p[state] = min(0.05 * p[state] + 0.95 * total / outflow[state], 1e200)
-        p /= p.sum()
-
-
-def _sweeps(chain: Chain, p: Floats, n: int) -> None:
-    inflow = chain.inflow
-    _sweep(inflow.indptr, inflow.indices, inflow.data, chain.outflow, p, n)
-
-
-def _by_factors(chain: Chain, p: Floats) -> tuple[Floats, Floats]:
+def _by_factors(chain: Chain, sweeps: Sweeps) -> tuple[Floats, Floats]:
     """The probabilities and a bound on the error of each, from a sparse LU."""
-    _sweeps(chain, p, 200)  # to find a much-visited state
     generator = chain.inflow.T - sparse.diags_array(chain.outflow)
-    return pinned_solution(generator, int(np.argmax(p * chain.outflow)), len(chain.jobs))
-
-
-def _by_sweeps(chain: Chain, p: Floats, target: float, deadline: float) -> tuple[Floats, Floats]:
-    """The probabilities and an estimate of the error of each, by Gauss-Seidel."""
-    batch, changes, error = 20, [], math.inf
-    with progress("sweeping", unit="sweep") as bar:
-        while error > max(target, _SWEEP_FLOOR) and time.monotonic() < deadline:
-            before = p.copy()
-            for _ in range(batch // 10):
-                _sweeps(chain, p, 10)
-                bar.update(10)
-            changes.append(np.max(abs(p - before) / (p + _NEGLIGIBLE)))
-            if changes[-1] < 32 * _EPSILON:
-                error = 0
-                break
-            if len(changes) == 3:
-                ratio = max(changes[2] / changes[1], changes[1] / changes[0])
-                error = 10 * changes[2] / (1 - ratio) if ratio < 1 else math.inf
-                # The rate can be read only from batches over which the change falls clearly.
-                batch, changes = (batch * 3 // 20 * 10, []) if ratio > 0.7 else (batch, changes[1:])
-    if not error < 0.1:
-        raise ConvergenceError(
-            f"Gauss-Seidel on {len(p):,} states had not settled after {limits.seconds:g} seconds. "
-            "Try smaller buffers or simulate(), or raise qlib.limits.seconds."
-        )
-    return p, p * max(error, _SWEEP_FLOOR)
+    pinned = int(np.argmax(sweeps.after(50) * chain.outflow))
+    p, p_error = guarded_solution(generator, pinned, len(chain.jobs))[:2]
+    # The bound is only as sharp as the pinned state is much visited, which sweeps can misjudge.
+    visits = p * chain.outflow
+    if visits.max() > 100 * visits[pinned]:
+        return guarded_solution(generator, int(np.argmax(visits)), len(chain.jobs))[:2]
+    return p, p_error
 
 
 def _probabilities(
-    chain: Chain, factored: bool, tolerance: float, deadline: float
-) -> tuple[Floats, Floats]:
-    start = np.full(len(chain.outflow), 1 / len(chain.outflow))
-    if factored:
-        return _by_factors(chain, start)
-    return _by_sweeps(chain, start, tolerance / 100, deadline)
+    chain: Chain, turns: Sequence[float | None], tolerance: float, deadline: float
+) -> tuple[Floats, Floats, bool]:
+    """The best of the ``turns``: the probabilities, their errors, and whether those are bounds."""
+    sweeps, best, least = Sweeps(chain), None, 0.5
+    for turn, most_sweeps in enumerate(turns, 1):
+        if most_sweeps is None:
+            try:
+                p, p_error = _by_factors(chain, sweeps)
+            except ConvergenceError:
+                continue
+        else:
+            most = math.inf if turn == len(turns) and not best else most_sweeps
+            p, error = sweeps.settled(tolerance / 100, most, deadline)
+            p_error = p * min(error, 1)
+        if p_error.sum() < least:
+            best, least = (p, p_error, most_sweeps is None), p_error.sum()
+        if least <= max(tolerance / 50, 2 * SWEEP_FLOOR) or time.monotonic() > deadline:
+            break
+    if best:
+        return best
+    if sweeps.sound and time.monotonic() > deadline:
+        raise ConvergenceError(
+            f"Gauss-Seidel on {sweeps.states:,} states had not settled after {limits.seconds:g} "
+            "seconds. Try smaller buffers or simulate(), or raise qlib.limits.seconds."
+        )
+    raise ConvergenceError(_BEYOND_DOUBLES)
 
 
 def _solve(
     queues: Queues, buffers: Sequence[int], tolerance: float, deadline: float
 ) -> tuple[Floats, Floats, bool]:
     """The rows of ``Moments``, their errors, and whether those are bounds."""
-    traced, factored = with_traces(queues), chain_size(queues, buffers)[2]
+    traced, turns = with_traces(queues), plan(queues, buffers, tolerance).turns
     chain = build_chain(traced, buffers)
-    p, p_error = _probabilities(chain, factored, tolerance, deadline)
+    p, p_error, factored = _probabilities(chain, turns, tolerance, deadline)
     means = chain.means(p, buffers)
-    errors = chain.means(p_error + _NEGLIGIBLE * (p > 0), buffers)
+    errors = chain.means(p_error + NEGLIGIBLE * (p > 0), buffers)
     errors += means * (p_error.sum() + 32 * _EPSILON)
-    if not (p_error.sum() < 0.5 and np.isfinite(errors).all()):
-        raise ConvergenceError("the rates are too far apart for a direct solve in doubles")
+    if not np.isfinite(errors).all():
+        raise ConvergenceError(_BEYOND_DOUBLES)
     rates = np.array([queue.arrival_rate for queue in traced])
     for rows in means, errors:
         rows[:2] /= rates
         rows[1] /= rates
         rows[3] *= [queue.arrival_rate > 0 for queue in queues]
-    errors[3, means[3] < _NEGLIGIBLE] = 0  # a loss too small for a double is reported as 0
-    means[3, means[3] < _NEGLIGIBLE] = 0
+    errors[3, means[3] < NEGLIGIBLE] = 0  # a loss too small for a double is reported as 0
+    means[3, means[3] < NEGLIGIBLE] = 0
     return means, errors, factored
 
 
@@ -117,7 +97,7 @@ def direct_solutions(
     """One solution if every buffer is finite; otherwise better ones as the cut-offs rise."""
     unbounded = np.array([queue.buffer is None for queue in queues])
     buffers = [queue.buffer or _FIRST_CUTOFF for queue in queues]
-    states, needed, _ = chain_size(
+    states, needed = chain_size(
         queues, [b * 3 // 2 if u else b for b, u in zip(buffers, unbounded, strict=True)]
     )
     require_memory(
@@ -152,7 +132,7 @@ def direct_solutions(
         # (P15): what the cut-offs hide of the second moments, in relative terms and generously.
         rates = np.array([queue.arrival_rate for queue in with_traces(queues)])
         squares = rates * (rates * means[1] + means[0])
-        tails = lost * reach**3 / np.maximum(squares, _NEGLIGIBLE)
+        tails = lost * reach**3 / np.maximum(squares, NEGLIGIBLE)
         needed_cutoffs = [int(length) for length in np.where(tails > 1, reach, buffers)]
         # Twice running, since one loss may stand still by chance while the other cut-offs rise.
         hopeless = 0 if fits_in_memory(chain_size(queues, needed_cutoffs)[1]) else hopeless + 1
@@ -202,8 +182,9 @@ def _surely_stable(queues: Queues, cutoffs: Sequence[int], deadline: float) -> b
     j = max(needs, key=needs.__getitem__)
     buffers = [1 if i == j else cutoff for i, cutoff in enumerate(cutoffs)]
     chain = build_chain(with_traces(queues), buffers, saturated=j)
+    turns = plan(queues, buffers, 10 * SWEEP_FLOOR).turns
     try:
-        p, p_error = _probabilities(chain, chain_size(queues, buffers)[2], _SWEEP_FLOOR, deadline)
+        p, p_error, _ = _probabilities(chain, turns, SWEEP_FLOOR, deadline)
     except ConvergenceError:
         return False
     share = p[chain.served == j].sum() / queues[j].load

@@ -1,51 +1,86 @@
-"""What a direct solve would cost, known without importing SciPy."""
+"""What a direct solve would cost and how best to make it, known without importing SciPy."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from qlib.core.limits import fits_in_memory
 from qlib.polling.queues import Queues, all_finite, load, occupancy
 from qlib.polling.server import count_phases
 
+# Sweeps cannot tell a smaller relative error from their own rounding.
+SWEEP_FLOOR = 1e-11
 # The LU factors hold a dense block as wide as a cut across the states.
 _WIDEST_CUT = 3000
-# Rough seconds for each state: to build it, to sweep it once, and to factor it across one of a cut.
-_BUILD, _SWEEP, _FACTOR = 1e-6, 1.2e-8, 5e-8
+# Rough seconds for each state: to build it, to sweep it once, and the two parts of factoring it.
+_BUILD, _SWEEP, _FACTOR, _FILL = 5e-7, 2.2e-8, 3e-6, 3e-9
+# The seconds that an error bound is worth, in place of an estimate.
+_FOR_A_BOUND = 0.1
+_SETTING_UP = 0.003
 
 
-def _most_sweeps(queues: Queues, buffers: Sequence[int]) -> float:
-    """In proportion to the time that a queue takes to wander across its buffer."""
-    rates = [rate for queue in queues for rate in queue.service.rates]
-    return max(buffers) ** 2 * max(rates) / min(rates)
+class Plan(NamedTuple):
+    turns: tuple[float | None, ...]  # in order: None for LU factors, or the most sweeps to make
+    seconds: float
 
 
-def chain_size(queues: Queues, buffers: Sequence[int]) -> tuple[int, int, bool]:
-    """The states (at most), the bytes, and whether LU factors are the better way."""
-    phases = count_phases(queues)
-    states = phases * math.prod(buffer + 1 for buffer in buffers)
-    cut = states // (max(buffers) + 1)
-    needed = states * (200 + 110 * len(queues))
-    with_factors = needed + 10 * states * (min(cut, 100 * phases) if len(queues) < 3 else cut)
-    if cut > _WIDEST_CUT or not fits_in_memory(with_factors):
-        return states, needed, False
-    # Factors cost a few times as much as `cut` sweeps, but they give a bound and never stall.
-    if states * cut < 2e7 or cut < _most_sweeps(queues, buffers):
-        return states, with_factors, True
-    return states, needed, False
+def chain_size(queues: Queues, buffers: Sequence[int]) -> tuple[int, int]:
+    """The states (at most), and the bytes that sweeping them needs."""
+    states = count_phases(queues) * math.prod(buffer + 1 for buffer in buffers)
+    return states, states * (200 + 110 * len(queues))
+
+
+def _likely_sweeps(queues: Queues, buffers: Sequence[int]) -> float:
+    """The cycles that the slowest queue takes to forget its length.
+
+    At load 1 it wanders across its buffer; otherwise it drifts to one end, and settles there.
+    """
+    settling = 8 / max((1 - load(queues) ** 0.5) ** 2, 1e-18)
+    return 20 + max(
+        min(2 * size**2, 4 * size + settling) / min(queue.jobs_per_visit(), size)
+        for queue, size in zip(queues, buffers, strict=True)
+    )
+
+
+def _factor_seconds(queues: Queues, buffers: Sequence[int]) -> float:
+    states, needed = chain_size(queues, buffers)
+    *_, second, longest = sorted([0, *buffers])
+    cut = states // (longest + 1)
+    filled = min(cut, 100 * count_phases(queues)) if len(queues) < 3 else cut
+    if cut > _WIDEST_CUT or not fits_in_memory(needed + 10 * states * filled):
+        return math.inf
+    return states * (_FACTOR + _FILL * cut**2 / (second + 1))
+
+
+def plan(queues: Queues, buffers: Sequence[int], tolerance: float) -> Plan:
+    """The likely faster of factors and sweeps first, and the other in case that falls short."""
+    states, likely = chain_size(queues, buffers)[0], _likely_sweeps(queues, buffers)
+    built, sweep = _SETTING_UP + states * _BUILD, states * _SWEEP
+    factors = _factor_seconds(queues, buffers)
+    if math.isinf(factors):
+        return Plan((math.inf,), built + likely * sweep)
+    allowance = _FOR_A_BOUND if all_finite(queues) else _SETTING_UP
+    if factors < likely * sweep + allowance or tolerance < 10 * SWEEP_FLOOR:
+        return Plan((None, 10 * likely), built + factors)
+    return Plan((factors / sweep, None, 10 * likely), built + likely * sweep)
+
+
+def _likely_cutoffs(queues: Queues, tolerance: float) -> list[int]:
+    """The work in the system has a tail of about occupancy^n, n being in residual services.
+
+    The queue that is served worst may hold all of it, and the others are taken to hold a third.
+    """
+    residual = sum(q.load * q.service.mean * (1 + q.service.scv) / 2 for q in queues) / load(queues)
+    work = residual * (math.log(tolerance) - 12) / math.log(min(occupancy(queues), 0.999))
+    worst = max(queues, key=lambda q: (not q.buffer, q.arrival_rate / q.jobs_per_visit()))
+    return [q.buffer or 12 + int(work / q.service.mean / (1 if q is worst else 3)) for q in queues]
 
 
 def direct_seconds(queues: Queues, tolerance: float) -> float:
     """Roughly how long it would take to reach the tolerance; infinite if memory would not do."""
-    busy = load(queues) if all_finite(queues) else min(occupancy(queues), 0.999)
-    # The longest queue has a tail of about busy^n, and the others are taken to be half as long.
-    cutoff = 0 if all_finite(queues) else 12 + int((math.log(tolerance) - 12) / math.log(busy))
-    longest = max(queues, key=lambda q: (not q.buffer, q.arrival_rate / q.jobs_per_visit()))
-    buffers = [q.buffer or (cutoff if q is longest else cutoff // 2) for q in queues]
-    states, needed, factored = chain_size(queues, buffers)
-    if not fits_in_memory(needed):
+    finite = all_finite(queues)
+    buffers = [q.buffer or 0 for q in queues] if finite else _likely_cutoffs(queues, tolerance)
+    if not fits_in_memory(chain_size(queues, buffers)[1]):
         return math.inf
-    # Away from load 1 a queue does not wander, but drifts to one end.
-    sweeps = 100 + min(3 * _most_sweeps(queues, buffers), 20 / max((1 - busy**0.5) ** 2, 1e-9))
-    each = _FACTOR * (states // (max(buffers) + 1)) if factored else _SWEEP * sweeps
-    # The lower cut-offs on the way cost more together than the last.
-    return (0.003 + states * (_BUILD + each)) * (1 if all_finite(queues) else 3)
+    # The lower cut-offs on the way cost about twice as much together as the last.
+    return plan(queues, buffers, tolerance).seconds * (1 if finite else 3)

@@ -10,14 +10,12 @@ from qlib.core.errors import ConvergenceError, InputError, QlibError, TooLargeEr
 from qlib.core.limits import limits
 from qlib.polling.branching import branching_solution
 from qlib.polling.direct_cost import direct_seconds
-from qlib.polling.queues import Queues, all_finite, is_branching, load, occupancy, require_markovian
+from qlib.polling.queues import Queues, all_finite, is_branching, occupancy, require_markovian
 from qlib.polling.refinement import series_solutions
 from qlib.polling.results import PollingSolution
 from qlib.polling.series import PowerSeries
 
 METHODS = ("auto", "branching", "series", "direct")
-# A direct solve that takes less than this goes first, for the sake of its error bound.
-_MOMENT = 0.03
 # Errors below this are rounding, which the other method has too.
 _ROUNDING = 1e-11
 
@@ -72,9 +70,6 @@ class _Turns:
     def solutions(self) -> Iterator[PollingSolution]:
         seconds = direct_seconds(self.queues, self.tolerance)
         budget = min(seconds, limits.seconds / 3) if seconds < limits.seconds else math.inf
-        # Near overload and beyond, the series of finite buffers is slow to converge.
-        if all_finite(self.queues) and (seconds < _MOMENT or load(self.queues) > 1):
-            budget = budget if math.isinf(budget) else 0
         unfinished = yield from self._turn("series", budget)
         useful = min(self._best().relative_error / 10, 0.1) if self.latest else 0
         if self._may_gain() and (

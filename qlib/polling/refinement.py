@@ -14,6 +14,7 @@ from qlib.polling.arithmetic import DOUBLE, DOUBLE_DOUBLE, Arithmetic, Numbers
 from qlib.polling.queues import (
     Queues,
     all_finite,
+    load,
     occupancy,
     require_markovian,
     switching_time,
@@ -192,6 +193,13 @@ def _precise_rival(expansion: Expansion) -> list[_Refiner]:
     return [_Refiner(rival)] if rival.fits(terms) else []
 
 
+def _cost_over_first(queues: Queues) -> float:
+    """What all the stages may well cost, as a multiple of the first: a rough fit to timings."""
+    if all_finite(queues):
+        return 8 + 200 * min(load(queues), 10) ** 3
+    return 6 if any(queue.limit for queue in queues) else 2
+
+
 def series_solutions(
     queues: Queues,
     tolerance: float,
@@ -207,7 +215,7 @@ def series_solutions(
     """
     first = _Refiner(start_expansion(queues, tolerance, None, mapping, digits))
     first.expansion.require(first.next_terms or 0)
-    if first.seconds() > budget / 3:
+    if first.seconds() * _cost_over_first(queues) > budget:
         return True
     latest = {first: first.stage(math.inf)}
     rivals = _precise_rival(first.expansion)
@@ -221,7 +229,6 @@ def series_solutions(
         turn = min([first, *affordable], key=_Refiner.seconds)
         if best.relative_error < 10 * floor or not turn.next_terms or time.monotonic() > deadline:
             return False
-        # With under half of the digits, it has far more work before it than behind it.
-        if turn.seconds() > budget / (1 if best.relative_error < math.sqrt(tolerance) else 2):
+        if turn.seconds() > budget:
             return True
         latest[turn] = turn.stage(deadline) or latest.get(turn)

@@ -53,6 +53,10 @@ CASES = [
         {"method": "branching"},
         {"leave out bernoulli": {"bernoulli": None}, "leave out method": AUTO},
     ),
+    (
+        {"arrival_rates": [1e3, 2e3], "bernoulli": None, "buffers": [120, 120]} | DIRECT,
+        {"smaller buffers": {"buffers": [20, 20]}, "less far apart": {"service_rates": [1e3, 1e3]}},
+    ),
     (CROWDED | SERIES, {"solve(method='direct')": DIRECT}),
     (CROWDED | SEARCH, {"every entry of buffers finite": {"buffers": [5, 2]}}),
     (

@@ -10,8 +10,8 @@ from qlib import AccuracyWarning, PollingSystem, limits
 LIGHT = replace(TABLE_1, arrival_rates=[0.3, 0.2])
 
 
-def four_buffers(load, size):
-    return PollingSystem(arrival_rates=[load / 4] * 4, service_rates=[1] * 4, buffers=[size] * 4)
+def equal_buffers(s, load, size):
+    return PollingSystem(arrival_rates=[load / s] * s, service_rates=[1] * s, buffers=[size] * s)
 
 
 @pytest.mark.parametrize(
@@ -20,8 +20,10 @@ def four_buffers(load, size):
         (TABLE_1, "series"),
         (replace(TABLE_1, bernoulli=None), "branching"),
         (replace(TABLE_1, buffers=[20, 20]), "direct"),
-        (four_buffers(0.3, 5), "series"),
-        (four_buffers(2, 3), "direct"),
+        (replace(LIGHT, bernoulli=None, service_limits=[25, 25]), "direct"),
+        (equal_buffers(6, 0.2, 6), "series"),
+        (equal_buffers(4, 0.8, 10), "direct"),
+        (equal_buffers(4, 2, 3), "direct"),
     ],
 )
 def test_the_faster_method_is_taken(model, method):
@@ -43,7 +45,7 @@ def test_a_series_that_falls_short_is_followed_by_a_direct_solve(monkeypatch):
 def test_a_direct_solve_that_fails_is_followed_by_the_series(monkeypatch):
     model = replace(TABLE_1, buffers=[3, 3])
     direct = model.solve()
-    monkeypatch.setattr("qlib.polling.direct.chain_size", lambda *_: (1, 1e99, True))
+    monkeypatch.setattr("qlib.polling.direct.chain_size", lambda *_: (1, 1e99))
     assert (direct.method, model.solve().method) == ("direct", "series")
     assert within_errors(model.solve(), direct, ("mean_wait", "loss_probability"))
 

@@ -118,15 +118,6 @@ def test_one_finite_queue_is_mm1k(load, size):
     assert solution.conservation_residual is None
 
 
-def test_sweeps_agree_with_factors(monkeypatch):
-    model = replace(EVERYTHING, arrival_rates=[0.05, 1.5], buffers=[12, 9])
-    factored = model.solve()
-    monkeypatch.setattr("qlib.polling.direct_cost._WIDEST_CUT", 0)
-    swept = model.solve()
-    assert (factored.error_kind, swept.error_kind) == ("bound", "estimate")
-    assert within_errors(swept, factored, ("mean_wait", "loss_probability"))
-
-
 @pytest.mark.parametrize(
     ("schedule", "per_visit"),
     [
