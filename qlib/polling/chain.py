@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from qlib.core.results import Floats, Ints
+from qlib.polling.direct_cost import solved_by_lines
 from qlib.polling.queues import Queues
-from qlib.polling.server import first_phases, late_job_weights, list_phases, solved_by_lines
+from qlib.polling.server import first_phases, late_job_weights, list_phases
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ def _numbering(queues: Queues, shape: Sequence[int], possible: Ints) -> tuple[In
     number = np.zeros(possible.shape, np.int32 if possible.size < 2**31 else np.int64)
     begins_line, half_band, i, states = np.zeros(possible.size + 1, bool), 0, 0, 0
     begins_line[:2] = True  # or a lone queue's one line would have no way out
+    by_lines = solved_by_lines(queues, [size - 1 for size in shape])
     for (h, job), group in groupby(list_phases(queues), lambda phase: (phase.queue, phase.job)):
         m = len(list(group))
         exists, numbers = (
@@ -50,12 +52,12 @@ def _numbering(queues: Queues, shape: Sequence[int], possible: Ints) -> tuple[In
             for array in (possible, number)
         )
         numbers[...] = states + np.cumsum(exists).reshape(exists.shape) - 1
-        if job and solved_by_lines(queues[h]):
+        if job and by_lines[h]:
             begins_line[numbers[..., -1, -1] + 1] = True
             half_band = max(half_band, 2 * m - 1)
         else:
             begins_line[states : numbers.max() + 2] = True
-        i, states = i + m, states + np.count_nonzero(exists)
+        i, states = i + m, states + int(exists.sum())
     return number, np.flatnonzero(begins_line), half_band
 
 

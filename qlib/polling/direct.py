@@ -52,6 +52,7 @@ def _probabilities(
             except ConvergenceError:
                 continue
         else:
+            # With no answer yet, the last turn has all the time that is left.
             most = math.inf if turn == len(turns) and not best else most_sweeps
             p, error = sweeps.settled(tolerance / 100, most, deadline)
             p_error = p * min(error, 1)

@@ -3,10 +3,7 @@
 from fractions import Fraction
 from typing import NamedTuple
 
-from qlib.polling.queues import Queue, Queues
-
-# The factors of a line take four numbers a state for each phase of the service.
-_MOST_LINE_PHASES = 6
+from qlib.polling.queues import Queues
 
 
 class Phase(NamedTuple):
@@ -23,12 +20,6 @@ class Phase(NamedTuple):
 
 def count_phases(queues: Queues) -> int:
     return sum(len(q.service.rates) * (q.limit or 1) + len(q.switchover.rates) for q in queues)
-
-
-def solved_by_lines(queue: Queue) -> bool:
-    """Whether its visits come back to the same phases, and a sweep solves those loops exactly."""
-    loops = queue.bernoulli > 0 and queue.limit is None
-    return loops and len(queue.service.rates) <= _MOST_LINE_PHASES
 
 
 def list_phases(queues: Queues) -> list[Phase]:

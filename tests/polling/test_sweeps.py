@@ -29,7 +29,7 @@ def overloaded(loads, size):
 @example(
     PollingSystem(
         arrival_rates=[0.5, 0.4],
-        service_times=[PhaseType.erlang(9, 1), PhaseType.erlang(6, 1)],
+        service_times=[PhaseType.erlang(31, 1), PhaseType.erlang(6, 1)],
         buffers=[6, 7],
     )
 )
@@ -64,7 +64,7 @@ def test_visits_too_long_for_doubles_are_refused():
 
 def test_a_run_at_rest_with_the_wrong_weights_is_not_believed(monkeypatch):
     # State by state, as for services of many phases, no run gets from one long visit to the next.
-    monkeypatch.setattr("qlib.polling.server._MOST_LINE_PHASES", 0)
+    monkeypatch.setattr("qlib.polling.direct_cost._MOST_LINE_PHASES", 0)
     with pytest.raises(ConvergenceError, match="overloaded buffer is too long"):
         by_sweeps(overloaded([3, 2.8], 40))
 
