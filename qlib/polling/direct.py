@@ -114,14 +114,14 @@ def direct_solutions(
         )
         return
 
-    answered, stable, hopeless, tails = False, False, 0, np.full(len(queues), np.inf)
+    answered, stable, hopeless = False, False, 0
+    tails, lengths = np.full((2, len(queues)), np.inf)
     while hopeless < 2:
         stable = stable or _surely_stable(queues, buffers, deadline)
         before, lower = means, np.array(buffers)
-        buffers = [
-            queue.buffer or (b * 3 // 2 if tail > tolerance / 100 else b + 1)
-            for queue, b, tail in zip(queues, buffers, tails, strict=True)
-        ]
+        # The change stands for the error only if the step leaves little of the tail behind.
+        steps = np.where(tails > tolerance / 100, np.inf, 3 * lengths + 1)
+        buffers = (lower + unbounded * np.minimum(steps, lower // 2)).astype(int).tolist()
         if time.monotonic() > deadline or not fits_in_memory(chain_size(queues, buffers)[1]):
             break
         try:
@@ -129,7 +129,8 @@ def direct_solutions(
         except ConvergenceError:
             break
         lost = means[3] * unbounded
-        reach = np.maximum(_reach(lower, np.array(buffers), before[3], lost), _bursts(queues))
+        lengths = _decay_lengths(buffers - lower, before[3], lost)
+        reach = np.max([buffers, lengths, _bursts(queues)], axis=0)
         # (P15): what the cut-offs hide of the second moments, in relative terms and generously.
         rates = np.array([queue.arrival_rate for queue in with_traces(queues)])
         squares = rates * (rates * means[1] + means[0])
@@ -144,7 +145,8 @@ def direct_solutions(
             yield solution_from(
                 queues, Moments(*value), Moments(*errors), method="direct", error_kind="estimate"
             )
-            if tails.sum() < _EPSILON and np.allclose(means[:2], before[:2], rtol=1e-10, atol=0):
+            still = np.isclose(means, before, rtol=1e-10, atol=0)
+            if tails.sum() < _EPSILON and still[:2].all() and still[3, ~unbounded].all():
                 break
     if not answered:
         verdict = "is stable, but" if stable else "may or may not be stable:"
@@ -155,11 +157,11 @@ def direct_solutions(
         )
 
 
-def _reach(lower: Ints, cutoffs: Ints, lost_before: Floats, lost: Floats) -> Floats:
-    """The queue length over which the loss falls by a factor e, or the cut-off if that is more."""
+def _decay_lengths(steps: Ints, lost_before: Floats, lost: Floats) -> Floats:
+    """The queue length over which the loss falls by a factor e."""
     seen = (lost > 0) & (lost_before > 0)
     fall = abs(np.log(np.where(seen, lost_before, 1) / np.where(seen, lost, 1)))
-    return np.maximum(cutoffs, seen * (cutoffs - lower) / np.maximum(fall, _EPSILON))
+    return seen * steps / np.maximum(fall, _EPSILON)
 
 
 def _bursts(queues: Queues) -> Floats:

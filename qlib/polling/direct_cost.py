@@ -6,7 +6,7 @@ from itertools import compress
 from typing import NamedTuple
 
 from qlib.core.limits import fits_in_memory, limits
-from qlib.polling.queues import Queues, all_finite, load, occupancy
+from qlib.polling.queues import Queues, all_finite, load, occupancy, switching_time
 from qlib.polling.server import count_phases
 
 # Sweeps cannot tell a smaller relative error from their own rounding.
@@ -83,20 +83,30 @@ def plan(queues: Queues, buffers: Sequence[int], tolerance: float) -> Plan:
     allowance = _FOR_A_BOUND if all_finite(queues) else _SETTING_UP
     if factors < likely * sweep + allowance or tolerance < 10 * SWEEP_FLOOR:
         return Plan((None, 5 * as_long), built + factors)
-    return Plan(
-        (as_long, None, 5 * as_long), built + likely * sweep
-    )
+    return Plan((as_long, None, 5 * as_long), built + likely * sweep)
 
 
 def _likely_cutoffs(queues: Queues, tolerance: float) -> list[int]:
     """The work in the system has a tail of about occupancy^n, n being in residual services.
 
     The queue that is served worst may hold all of it, and the others are taken to hold a third.
+    One that would keep up even if every visit were as long as it may be has a tail of its own.
     """
+    depth = math.log(tolerance) - 12
     residual = sum(q.load * q.service.mean * (1 + q.service.scv) / 2 for q in queues) / load(queues)
-    work = residual * (math.log(tolerance) - 12) / math.log(min(occupancy(queues), 0.999))
+    work = residual * depth / math.log(min(occupancy(queues), 0.999))
     worst = max(queues, key=lambda q: (not q.buffer, q.arrival_rate / q.jobs_per_visit()))
-    return [q.buffer or 12 + int(work / q.service.mean / (1 if q is worst else 3)) for q in queues]
+    visits = [min(queue.jobs_per_visit(), 1000) for queue in queues]
+    longest_cycle = switching_time(queues) + sum(
+        jobs * queue.service.mean for queue, jobs in zip(queues, visits, strict=True)
+    )
+    cutoffs = []
+    for queue, jobs in zip(queues, visits, strict=True):
+        share = work / queue.service.mean / (1 if queue is worst else 3)
+        own_load = min(max(queue.arrival_rate * longest_cycle / jobs, 1e-9), 0.999)
+        own = depth / math.log(own_load) * residual / queue.service.mean
+        cutoffs.append(queue.buffer or 8 + int(min(share, own)))
+    return cutoffs
 
 
 def direct_seconds(queues: Queues, tolerance: float) -> float:

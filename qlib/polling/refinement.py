@@ -197,7 +197,7 @@ def _cost_over_first(queues: Queues) -> float:
     """What all the stages may well cost, as a multiple of the first: a rough fit to timings."""
     if all_finite(queues):
         return 8 + 200 * min(load(queues), 10) ** 3
-    return 6 if any(queue.limit for queue in queues) else 2
+    return 8 if any(queue.limit for queue in queues) else 2
 
 
 def series_solutions(

@@ -1,4 +1,4 @@
-"""The direct method's sweeps, above all on chains whose parts seldom meet."""
+"""The direct method: its sweeps, above all on chains whose parts seldom meet, and its cut-offs."""
 
 from dataclasses import replace
 
@@ -84,6 +84,23 @@ def test_the_bound_is_sharp_where_early_sweeps_point_to_a_rare_state():
         buffers=[18, 135],
     )
     assert model.solve(tolerance=1e-8).error_kind == "bound"
+
+
+@pytest.mark.parametrize(
+    ("arrival_rates", "means", "scv", "bernoulli", "buffer"),
+    [([0.224, 0.679], [0.626, 0.885], 2, 0.5, 52), ([0.06, 0.18], [1.65, 1.1], 1, 0, 47)],
+)
+def test_a_rare_loss_that_hangs_on_a_cut_off_tail_is_within_its_error(
+    arrival_rates, means, scv, bernoulli, buffer
+):
+    model = PollingSystem(
+        arrival_rates=arrival_rates,
+        service_times=[PhaseType.fit(means[0], scv), PhaseType.exponential(means[1])],
+        bernoulli=[bernoulli, 0.9],
+        buffers=[buffer, None],
+    )
+    series = model.solve(method="series", tolerance=1e-9)
+    assert within_errors(model.solve(method="direct"), series, ["loss_probability"])
 
 
 @pytest.mark.parametrize(
