@@ -1,8 +1,8 @@
 """How near method="auto" comes to the faster of the series and a direct solve.
 
-    python -m benchmarks.polling_choice [--models 100] [--first 200] [--seconds 5]
+    python -m benchmarks.polling_choice [--models 100] [--first 300] [--seconds 5]
 
-The rule was tuned on seeds below 200. Times are of the processor, so other work matters little.
+The rule was tuned on seeds below 300. Times are of the processor, so other work matters little.
 """
 
 import argparse
@@ -71,7 +71,7 @@ def warm_up() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time the choice of a polling method.")
     parser.add_argument("--models", type=int, default=100, help="how many")
-    parser.add_argument("--first", type=int, default=200, help="the first seed")
+    parser.add_argument("--first", type=int, default=300, help="the first seed")
     parser.add_argument("--seconds", type=float, default=5, help="allowed for a named method")
     arguments = parser.parse_args()
     warm_up()

@@ -44,8 +44,8 @@ class Simulation(Result):
     Attributes
     ----------
     seed : int
-        The same seed gives the same result, unless ``qlib.limits.seconds`` ends the run, which
-        warns. Passing this result's ``batch_size`` then gives as long a run on any machine.
+        The same seed gives the same result, unless ``qlib.limits.seconds`` ends the run. That
+        warns, and cannot happen when ``batch_size`` is given.
     confidence : float
         The level of the intervals.
     independence_p_value : float

@@ -361,7 +361,7 @@ class MultiserverQueue:
         Parameters
         ----------
         seed : int
-            The same seed gives the same result.
+            The same seed gives the same result, unless ``qlib.limits.seconds`` ends the run.
         batches : int
             Batches to run; the first is dropped.
         batch_size : int, optional

@@ -314,7 +314,7 @@ class PollingSystem:
         Parameters
         ----------
         seed : int
-            The same seed gives the same result.
+            The same seed gives the same result, unless ``qlib.limits.seconds`` ends the run.
         batches : int
             The number of batches, of which the first is dropped.
         batch_size : int, optional

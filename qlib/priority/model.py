@@ -444,7 +444,7 @@ class PriorityQueue:
         Parameters
         ----------
         seed : int
-            The same seed gives the same result.
+            The same seed gives the same result, unless ``qlib.limits.seconds`` ends the run.
         batches : int
             How many batches to run, counting the first, which is dropped. The thesis has 20.
         batch_size : int, optional

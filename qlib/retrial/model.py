@@ -128,7 +128,7 @@ class RetrialQueue:
         Parameters
         ----------
         seed : int
-            The same seed gives the same result.
+            The same seed gives the same result, unless ``qlib.limits.seconds`` ends the run.
         batches : int
             The number of batches; the first is dropped as a warm-up.
         batch_size : int, optional

@@ -77,6 +77,18 @@ def test_a_lengthened_run_is_the_run_of_that_length():
     assert (direct["x_error"] < lengthened["x_error"]).all()
 
 
+def test_lengthened_runs_keep_their_level_though_they_stop_when_all_looks_well():
+    def advance(rng, n):
+        # Squared exponential costs with a mean of 1, as the area under one long job's queue is.
+        return {"x": ((rng.exponential(size=n) ** 2).sum() / 2, n)}
+
+    options = {"batches": 20, "batch_size": None, "confidence": 0.95, "first_size": 16}
+    runs = [run_batches(advance, seed=seed, **options) for seed in range(400)]
+    assert np.median([run["batch_size"] for run in runs]) > 16
+    misses = sum(abs(run["x"] - 1) > run["x_error"] for run in runs)
+    assert misses <= stats.binom.ppf(0.99, len(runs), 0.05)
+
+
 def test_mild_correlation_that_the_batches_hide_is_seen_in_their_pieces():
     state = [0.0]
 
