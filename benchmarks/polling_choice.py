@@ -1,8 +1,8 @@
 """How near method="auto" comes to the faster of the series and a direct solve.
 
-    python -m benchmarks.polling_choice [--models 100] [--first 300] [--seconds 5]
+    python -m benchmarks.polling_choice [--models 100] [--first 400] [--seconds 5]
 
-The rule was tuned on seeds below 300. Times are of the processor, so other work matters little.
+The rule was tuned on seeds below 400. Times are of the processor, so other work matters little.
 """
 
 import argparse
@@ -42,7 +42,7 @@ def timed(model: PollingSystem, method: str) -> tuple[float, PollingSolution | N
     times: list[float] = []
     try:
         with warnings.catch_warnings(action="error", category=AccuracyWarning):
-            while sum(times) < 0.1:
+            while sum(times) < 0.5:
                 start = time.process_time()
                 solution = model.solve(method=method, tolerance=TOLERANCE)
                 times.append(time.process_time() - start)
@@ -71,7 +71,7 @@ def warm_up() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time the choice of a polling method.")
     parser.add_argument("--models", type=int, default=100, help="how many")
-    parser.add_argument("--first", type=int, default=300, help="the first seed")
+    parser.add_argument("--first", type=int, default=400, help="the first seed")
     parser.add_argument("--seconds", type=float, default=5, help="allowed for a named method")
     arguments = parser.parse_args()
     warm_up()

@@ -77,13 +77,14 @@ def plan(queues: Queues, buffers: Sequence[int], tolerance: float) -> Plan:
     band = max((len(queue.service.rates) for queue in in_lines), default=1)
     built, sweep = _SETTING_UP + states * _BUILD, states * _SWEEP * (1 + (band - 1) / 4)
     factors = _factor_seconds(queues, buffers)
-    if math.isinf(factors):
-        return Plan((math.inf,), built + likely * sweep)
-    as_long = min(factors, limits.seconds / 5) / sweep
     allowance = _FOR_A_BOUND if all_finite(queues) else _SETTING_UP
-    if factors < likely * sweep + allowance or tolerance < 10 * SWEEP_FLOOR:
+    too_fine = tolerance < 10 * SWEEP_FLOOR and math.isfinite(factors)
+    as_long = min(factors, limits.seconds / 5) / sweep
+    if factors < likely * sweep + allowance or too_fine:
         return Plan((None, 5 * as_long), built + factors)
-    return Plan((as_long, None, 5 * as_long), built + likely * sweep)
+    # Factoring cannot be stopped at the deadline.
+    turns = (as_long, None, 5 * as_long) if factors < limits.seconds else (math.inf,)
+    return Plan(turns, built + likely * sweep)
 
 
 def _likely_cutoffs(queues: Queues, tolerance: float) -> list[int]:
@@ -115,5 +116,6 @@ def direct_seconds(queues: Queues, tolerance: float) -> float:
     buffers = [q.buffer or 0 for q in queues] if finite else _likely_cutoffs(queues, tolerance)
     if not fits_in_memory(chain_size(queues, buffers)[1]):
         return math.inf
-    # The lower cut-offs on the way cost about twice as much together as the last.
-    return plan(queues, buffers, tolerance).seconds * (1 if finite else 3)
+    # The lower cut-offs on the way add much for two queues, and little for more.
+    ladder = 1 if finite else 3 if len(queues) < 3 else 1.3
+    return ladder * plan(queues, buffers, tolerance).seconds

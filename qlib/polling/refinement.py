@@ -229,6 +229,7 @@ def series_solutions(
         turn = min([first, *affordable], key=_Refiner.seconds)
         if best.relative_error < 10 * floor or not turn.next_terms or time.monotonic() > deadline:
             return False
-        if turn.seconds() > budget:
+        # A stage or two from the end, it is a safer bet than a solve whose cost is a guess.
+        if turn.seconds() > budget * (3 if best.relative_error < 100 * tolerance else 1):
             return True
         latest[turn] = turn.stage(deadline) or latest.get(turn)
