@@ -11,7 +11,7 @@ from scipy import sparse
 from qlib.core.results import Floats, Ints
 from qlib.polling.direct_cost import solved_by_lines
 from qlib.polling.queues import Queues
-from qlib.polling.server import first_phases, late_job_weights, list_phases
+from qlib.polling.server import Phase, first_phases, late_job_weights, list_phases
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,9 @@ class Chain:
         return np.array(rows).T
 
 
-def _numbering(queues: Queues, shape: Sequence[int], possible: Ints) -> tuple[Ints, Ints, int]:
+def _numbering(
+    phases: list[Phase], by_lines: list[bool], shape: Sequence[int], possible: Ints
+) -> tuple[Ints, Ints, int]:
     """The states' numbers by [point, phase], in the order of a cycle, and their lines.
 
     Within one visit, only the length of the queue in service can fall. A *line* is the states of a
@@ -44,8 +46,7 @@ def _numbering(queues: Queues, shape: Sequence[int], possible: Ints) -> tuple[In
     number = np.zeros(possible.shape, np.int32 if possible.size < 2**31 else np.int64)
     begins_line, half_band, i, states = np.zeros(possible.size + 1, bool), 0, 0, 0
     begins_line[:2] = True  # or a lone queue's one line would have no way out
-    by_lines = solved_by_lines(queues, [size - 1 for size in shape])
-    for (h, job), group in groupby(list_phases(queues), lambda phase: (phase.queue, phase.job)):
+    for (h, job), group in groupby(phases, lambda phase: (phase.queue, phase.job)):
         m = len(list(group))
         exists, numbers = (
             np.moveaxis(array.reshape(*shape, -1)[..., i : i + m], h, -2)
@@ -81,7 +82,7 @@ def build_chain(queues: Queues, buffers: Sequence[int], saturated: int | None = 
     possible[0, 0] = rests
     if saturated is not None:
         possible[jobs[saturated] < buffers[saturated]] = False
-    number, lines, half_band = _numbering(queues, shape, possible)
+    number, lines, half_band = _numbering(phases, solved_by_lines(queues, buffers), shape, possible)
     moves: list[tuple[Ints, Ints, float]] = []
     for i, phase in enumerate(phases):
         n = np.flatnonzero(possible[:, i])

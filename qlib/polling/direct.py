@@ -13,12 +13,13 @@ from scipy import sparse
 from qlib.core.errors import ConvergenceError, UnstableError
 from qlib.core.limits import fits_in_memory, limits, require_memory
 from qlib.core.results import Floats, Ints
+from qlib.numerics import TINY
 from qlib.numerics.sparse import guarded_solution
 from qlib.polling.chain import Chain, build_chain
 from qlib.polling.direct_cost import SWEEP_FLOOR, chain_size, plan
 from qlib.polling.queues import Queues, occupancy, with_traces
 from qlib.polling.results import Moments, PollingSolution, solution_from
-from qlib.polling.sweeps import NEGLIGIBLE, Sweeps
+from qlib.polling.sweeps import Sweeps
 
 _EPSILON = np.finfo(float).eps
 _FIRST_CUTOFF = 8
@@ -78,7 +79,7 @@ def _solve(
     chain = build_chain(traced, buffers)
     p, p_error, factored = _probabilities(chain, turns, tolerance, deadline)
     means = chain.means(p, buffers)
-    errors = chain.means(p_error + NEGLIGIBLE * (p > 0), buffers)
+    errors = chain.means(p_error + TINY * (p > 0), buffers)
     errors += means * (p_error.sum() + 32 * _EPSILON)
     if not np.isfinite(errors).all():
         raise ConvergenceError(_BEYOND_DOUBLES)
@@ -87,8 +88,8 @@ def _solve(
         rows[:2] /= rates
         rows[1] /= rates
         rows[3] *= [queue.arrival_rate > 0 for queue in queues]
-    errors[3, means[3] < NEGLIGIBLE] = 0  # a loss too small for a double is reported as 0
-    means[3, means[3] < NEGLIGIBLE] = 0
+    errors[3, means[3] < TINY] = 0  # a loss too small for a double is reported as 0
+    means[3, means[3] < TINY] = 0
     return means, errors, factored
 
 
@@ -134,7 +135,7 @@ def direct_solutions(
         # (P15): what the cut-offs hide of the second moments, in relative terms and generously.
         rates = np.array([queue.arrival_rate for queue in with_traces(queues)])
         squares = rates * (rates * means[1] + means[0])
-        tails = lost * reach**3 / np.maximum(squares, NEGLIGIBLE)
+        tails = lost * reach**3 / np.maximum(squares, TINY)
         needed_cutoffs = [int(length) for length in np.where(tails > 1, reach, buffers)]
         # Twice running, since one loss may stand still by chance while the other cut-offs rise.
         hopeless = 0 if fits_in_memory(chain_size(queues, needed_cutoffs)[1]) else hopeless + 1

@@ -6,7 +6,14 @@ from itertools import compress
 from typing import NamedTuple
 
 from qlib.core.limits import fits_in_memory, limits
-from qlib.polling.queues import Queues, all_finite, load, occupancy, switching_time
+from qlib.polling.queues import (
+    Queues,
+    all_finite,
+    load,
+    occupancy,
+    residual_service,
+    switching_time,
+)
 from qlib.polling.server import count_phases
 
 # Sweeps cannot tell a smaller relative error from their own rounding.
@@ -94,7 +101,7 @@ def _likely_cutoffs(queues: Queues, tolerance: float) -> list[int]:
     One that would keep up even if every visit were as long as it may be has a tail of its own.
     """
     depth = math.log(tolerance) - 12
-    residual = sum(q.load * q.service.mean * (1 + q.service.scv) / 2 for q in queues) / load(queues)
+    residual = residual_service(queues) / load(queues)
     work = residual * depth / math.log(min(occupancy(queues), 0.999))
     worst = max(queues, key=lambda q: (not q.buffer, q.arrival_rate / q.jobs_per_visit()))
     visits = [min(queue.jobs_per_visit(), 1000) for queue in queues]

@@ -43,6 +43,11 @@ def load(queues: Queues) -> float:
     return math.fsum(queue.load for queue in queues)
 
 
+def residual_service(queues: Queues) -> float:
+    """The mean time left of the service in progress, counting 0 when there is none."""
+    return sum(q.load * q.service.mean * (1 + q.service.scv) / 2 for q in queues)
+
+
 def switching_time(queues: Queues) -> float:
     return math.fsum(queue.switchover.mean for queue in queues)
 
@@ -106,8 +111,7 @@ def conservation_residual(queues: Queues, mean_wait: Floats, late_jobs: Floats) 
     if any(queue.buffer for queue in queues):
         return None
     loads, rho = np.array([queue.load for queue in queues]), load(queues)
-    residual_service = sum(q.load * q.service.mean * (1 + q.service.scv) / 2 for q in queues)
-    left, right = loads @ (mean_wait / rho), residual_service / (1 - rho)
+    left, right = loads @ (mean_wait / rho), residual_service(queues) / (1 - rho)
     if switching := switching_time(queues):
         cycle = switching / (1 - rho)
         spread = sum((q.switchover.mean / switching) ** 2 * q.switchover.scv for q in queues)

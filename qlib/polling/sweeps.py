@@ -8,20 +8,21 @@ import numpy as np
 
 from qlib.core.progress import progress
 from qlib.core.results import Floats, Ints
+from qlib.numerics import TINY
 from qlib.numerics.compiling import kernel
 from qlib.polling.chain import Chain
 from qlib.polling.direct_cost import SWEEP_FLOOR
 
-# Below this a double has lost digits, or the states that feed it have.
-NEGLIGIBLE = 1e-290
-# A visit of more services than this would leave the rest of the cycle no room above NEGLIGIBLE.
+# A visit of more services than this would leave the rest of the cycle no room above TINY.
 _LONGEST_VISIT = 1e200
 # States swept between two looks at Ctrl-C.
 _MOST_WORK = 50_000_000
 
 
 @kernel(error_model="numpy")
-def _factor(lines: Ints, starts: Ints, sources: Ints, rates: Floats, band: Floats) -> bool:
+def _factor(
+    lines: Ints, starts: Ints, sources: Ints, rates: Floats, outflow: Floats, band: Floats
+) -> bool:
     """Move the rates within a line to ``band``, and eliminate there without a subtraction.
 
     Entry (j, w + i - j) is for the move from i to j, and (j, w) ends as the inverse of j's pivot.
@@ -32,7 +33,6 @@ def _factor(lines: Ints, starts: Ints, sources: Ints, rates: Floats, band: Float
         for j in range(lines[line], lines[line + 1]):
             for entry in range(starts[j], starts[j + 1]):
                 i = sources[entry]
-                band[i, w] += rates[entry]
                 if lines[line] <= i < lines[line + 1]:
                     band[j, w + i - j], rates[entry] = rates[entry], 0
                 else:
@@ -42,15 +42,15 @@ def _factor(lines: Ints, starts: Ints, sources: Ints, rates: Floats, band: Float
             later, pivot = range(k + 1, min(k + w + 1, lines[line + 1])), leaks[k]
             for j in later:
                 pivot += band[j, w + k - j]
-            if pivot < band[k, w] / _LONGEST_VISIT:
-                pivot, sound = band[k, w] / _LONGEST_VISIT, False
+            if pivot < outflow[k] / _LONGEST_VISIT:
+                pivot, sound = outflow[k] / _LONGEST_VISIT, False
             band[k, w] = 1 / pivot
             for j in later:
                 band[j, w + k - j] /= pivot
             for i in later:
                 leaks[i] += band[k, w + i - k] * (leaks[k] / pivot)
-                for j in later:
-                    band[j, w + i - j] += (i != j) * band[k, w + i - k] * band[j, w + k - j]
+                for j in later:  # with j == i this lands where i's pivot will go
+                    band[j, w + i - j] += band[k, w + i - k] * band[j, w + k - j]
     return sound
 
 
@@ -92,7 +92,9 @@ class Sweeps:
     def __init__(self, chain: Chain) -> None:
         between, self.states = chain.inflow.copy(), len(chain.outflow)
         band = np.zeros((self.states, 2 * chain.half_band + 1))
-        self.sound = _factor(chain.lines, between.indptr, between.indices, between.data, band)
+        self.sound = _factor(
+            chain.lines, between.indptr, between.indices, between.data, chain.outflow, band
+        )
         between.eliminate_zeros()
         self._runs = np.tile([1 / self.states, 0], (self.states, 1))
         # A sweep begins by overwriting the emptiest state, so the states that feed it stand for it.
@@ -114,8 +116,7 @@ class Sweeps:
                 times = min(max(4, done // 8), math.ceil(_MOST_WORK / self.states))
                 before, p = p, self.after(times)
                 change, gap = (
-                    np.max(abs(p - other) / (p + NEGLIGIBLE))
-                    for other in (before, self._runs[:, 1])
+                    np.max(abs(p - other) / (p + TINY)) for other in (before, self._runs[:, 1])
                 )
                 error, done = 10 * (change + gap), done + times
                 bar.update(times)

@@ -51,6 +51,13 @@ def test_overloaded_buffers_share_the_server_as_their_busy_periods_do(loads, siz
     assert solution.relative_error < 1e-6
 
 
+def test_a_share_too_small_to_show_in_the_loss_is_right_in_the_wait():
+    # Sweeps are slow here, and the factors that come next have lost a pivot's digits.
+    first, second = (sum((300 - n) * load**n for n in range(300)) for load in (1.5, 1.6))
+    wait = overloaded([1.5, 1.6], 300).solve().mean_wait[0]
+    assert_allclose(wait, 300 * (first + second) / first, rtol=1e-6)  # Little's law, when full
+
+
 def test_a_queue_without_arrivals_waits_for_the_rest_of_an_endless_visit():
     # A busy period from full is almost exponential, but the server is hardly ever idle.
     visit = sum((40 - n) * 2**n for n in range(40))
