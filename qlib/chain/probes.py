@@ -47,14 +47,16 @@ def coordinates(state: Any) -> list[Any]:
     """The numbers in a state, however nested. Any other part counts as its length, or as 0."""
     parts, numbers = [state], []
     for part in parts:
-        if isinstance(part, _NUMBERS):
-            numbers.append(part if abs(part) < 1e300 else 1e300)
-            continue
-        if dataclasses.is_dataclass(part):
-            part = tuple(getattr(part, field.name) for field in dataclasses.fields(part))
-        numbers.append(len(part) if isinstance(part, Sized) else 0)
         if isinstance(part, tuple):
+            numbers.append(len(part))
             parts += part[: _MOST_COORDINATES - len(parts)]
+        elif isinstance(part, _NUMBERS):
+            numbers.append(part if abs(part) < 1e300 else 1e300)
+        elif dataclasses.is_dataclass(part):
+            fields = dataclasses.fields(part)[: _MOST_COORDINATES - len(parts)]
+            parts += [getattr(part, field.name) for field in fields]
+        else:
+            numbers.append(len(part) if isinstance(part, Sized) else 0)
     return numbers
 
 
@@ -74,16 +76,23 @@ class _Climb:
 
     def __init__(self, met: list[Any], height: Callable[[Any], float]) -> None:
         self._met, self._height = met, height
-        self._heap, self._newest = [(-height(met[0]), 0)], 0
+        self._heap: list[tuple[float, int]] = []
+        self._heights: list[float] = []
+        self.append(0)
         self.top, self.records, self._since_record = -math.inf, 0, 0
 
     def __bool__(self) -> bool:
         return bool(self._heap) and self._since_record < _PATIENCE
 
     def append(self, number: int) -> None:
-        if number > self._newest:
-            self._newest = number
-            heappush(self._heap, (-self._height(self._met[number]), number))
+        if number == len(self._heights):
+            self._heights.append(self._height(self._met[number]))
+            heappush(self._heap, (-self._heights[number], number))
+
+    def heights(self) -> Floats:
+        """The height of every state met, on the climb or since."""
+        since = self._met[len(self._heights) :]
+        return np.array([*self._heights, *map(self._height, since)])
 
     def popleft(self) -> int:
         depth, number = heappop(self._heap)
@@ -135,8 +144,8 @@ class _Probe:
     def traps(self) -> tuple[list[Any], Any]:
         """States from which the way back is far longer than from half as high, and the highest."""
         search, found = self.search, []
-        heights = np.array([self.height(state) for state in search.inside])
-        beside = np.array([self.height(search.met[number]) for number in search.edge])
+        by_number = self.climb.heights()
+        heights, beside = by_number[search.numbers(0)], by_number[search.edge]
         spine = np.unique(np.maximum.accumulate(heights), return_index=True)[1]
         # The breadth-first reading may have found the top, where the climb had not.
         if len(spine) > self.records and (beside <= heights.max()).all():

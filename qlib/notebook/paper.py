@@ -117,7 +117,7 @@ class Paper:
             self._store("figures", f"{item}.png", png(figure, _FILE_DPI))
         if data is not None:
             self._store_data(item, data)
-        picture = b64encode(png(figure, _INLINE_DPI)).decode()
+        picture = b64encode(png(figure, _INLINE_DPI, laid_out=self._root is not None)).decode()
         output = {"image/png": picture, "text/plain": caption}
         display(output, raw=True, metadata={"image/png": {"alt": alt}})
         show_html(heading, item_label(item))

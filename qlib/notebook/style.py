@@ -81,10 +81,16 @@ def plot_lines(
     return figure
 
 
-def png(figure: Figure, dpi: int) -> bytes:
-    """The figure as a palette PNG: a third of the size, and free of version stamps."""
-    raw = BytesIO()
+def png(figure: Figure, dpi: int, laid_out: bool = False) -> bytes:
+    """The figure as a palette PNG: a third of the size, and free of version stamps.
+
+    Placing the axes takes longer than drawing them, so one that is ``laid_out`` keeps its places.
+    """
+    raw, engine = BytesIO(), figure.get_layout_engine()
+    if laid_out:
+        figure.set_layout_engine(None)
     figure.savefig(raw, format="png", dpi=dpi, facecolor="white", pil_kwargs={"compress_level": 0})
+    figure.set_layout_engine(engine)
     picture = Image.open(raw).convert("RGB")
     small = BytesIO()
     _with_palette(picture).save(small, "png")

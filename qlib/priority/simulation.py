@@ -15,23 +15,30 @@ from qlib.numerics.compiling import kernel
 from qlib.priority.results import PrioritySimulation
 from qlib.priority.rules import Rules
 
+_FORMED, _OVER = range(2)
+
 
 @kernel
 def _run(
-    rng: np.random.Generator, customers: int, q: Rules, state: Ints, stamps: Floats
-) -> tuple[float, tuple[int, int], tuple[float, float], tuple[int, int], tuple[int, int]]:
+    rng: np.random.Generator, customers: int, q: Rules, state: Ints, stamps: Floats, counts: Ints
+) -> tuple[float, tuple[int, int], tuple[float, float]]:
     """Run until ``customers`` have come.
 
     A row of ``stamps`` has a class in order of arrival: those whose wait is over, those who may yet
     be interrupted, and from ``head`` on those who are waiting.
 
-    Returns the time that passed, and by class: the arrivals, the area under the queue, the times
-    that a queue formed, and the waits that are over.
+    ``counts`` has, by class, the times that a queue has formed and this run's waits that are over.
+    Returns the time that passed, and by class the arrivals and the area under the queue.
     """
     s0, s1, q0, q1, visited, admitted = state
     clock = area0 = area1 = 0.0
-    came0 = came1 = spells0 = spells1 = 0
+    came0 = came1 = 0
     head0, head1 = 0, s1 * q.preemptive
+    # The waits that were over in the last run have been read, so their places are free.
+    for i in range(q0):
+        stamps[0, i] = stamps[0, counts[_OVER, 0] + i]
+    for i in range(head1 + q1):
+        stamps[1, i] = stamps[1, counts[_OVER, 1] + i]
     arrival_rate = q.lam0 + q.lam1
     while came0 + came1 < customers:
         up_to_0 = arrival_rate + s0 * q.mu0
@@ -76,14 +83,16 @@ def _run(
             elif s0 + s1 < q.threshold:
                 stamps[1, head1] = clock - stamps[1, head1]
                 s1, q1, head1 = s1 + 1, q1 - 1, head1 + 1
-        spells0 += none0 and q0 > 0
-        spells1 += none1 and q1 > 0
+        counts[_FORMED, 0] += none0 and q0 > 0
+        counts[_FORMED, 1] += none1 and q1 > 0
     # The next run starts its clock at 0.
-    stamps[0, head0 : head0 + q0] -= clock
-    stamps[1, head1 : head1 + q1] -= clock
+    for i in range(head0, head0 + q0):
+        stamps[0, i] -= clock
+    for i in range(head1, head1 + q1):
+        stamps[1, i] -= clock
     state[0], state[1], state[2], state[3], state[4], state[5] = s0, s1, q0, q1, visited, admitted
-    over = head0, head1 - s1 * q.preemptive
-    return clock, (came0, came1), (area0, area1), (spells0, spells1), over
+    counts[_OVER, 0], counts[_OVER, 1] = head0, head1 - s1 * q.preemptive
+    return clock, (came0, came1), (area0, area1)
 
 
 class _System:
@@ -93,29 +102,25 @@ class _System:
         self.rules, self.times = q, times
         self.state = np.zeros(6, dtype=np.int64)
         self.stamps = np.zeros((2, 1))
-        self.spells = np.zeros(2, dtype=np.int64)
+        self.counts = np.zeros((2, 2), dtype=np.int64)
 
     def occurrences(self) -> dict[str, float]:
         present = np.flatnonzero([self.rules.lam0, self.rules.lam1])
-        return {f"class {k} formed a queue": self.spells[k] for k in present}
+        return {f"class {k} formed a queue": self.counts[_FORMED, k] for k in present}
 
     def advance(self, rng: np.random.Generator, customers: int) -> dict[str, tuple[Any, Any]]:
-        if (room := int(self.state[:4].sum()) + customers) > self.stamps.shape[1]:
+        if (room := sum(self.state.tolist()[:4]) + customers) > self.stamps.shape[1]:
             self.stamps = np.pad(self.stamps, [(0, 0), (0, room)])
-        clock, came, areas, spells, over = _run(rng, customers, self.rules, self.state, self.stamps)
-        self.spells += spells
+        clock, came, areas = _run(rng, customers, self.rules, self.state, self.stamps, self.counts)
         given = slice(self.rules.classes)
         areas, came = areas[given], came[given]
         found = {"mean_wait": (areas, came), "mean_queue_length": (areas, clock)}
         if self.times is not None:
+            over = self.counts[_OVER].copy()
             waits = [np.sort(row[:count]) for row, count in zip(self.stamps, over, strict=True)]
             longer = [len(one) - np.searchsorted(one, self.times, "right") for one in waits]
             counted = np.reshape(over, (2,) + (1,) * self.times.ndim)
             found["tail"] = np.array(longer)[given], counted[given]
-        present = self.state[:4].sum()
-        for row, count in zip(self.stamps, over, strict=True):
-            kept = row[count : count + present]
-            row[: len(kept)] = kept
         return found
 
 
