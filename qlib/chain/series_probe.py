@@ -23,6 +23,8 @@ from qlib.core.results import Floats, Ints
 _NEARBY, _DEPARTURE = 500, 6
 # The length of the paths that set out from another phase, or beside another queue.
 _SIDE_REACH = 250
+# A slow phase at the end of a path is seen to pass if it does so within this many states.
+_AFTERMATH = 50
 # Along a path the rules may repeat with any period up to this.
 _LONGEST_PERIOD = 24
 
@@ -100,13 +102,16 @@ class _Walker(JobSearch):
         """Go on from the states ``opening``, and raise each of ``axes`` in turn."""
         numbers, steps = list(opening), []
         ways = dict.fromkeys(axes, tuple[int, ...]())
+        habits = dict(ways)
         for axis in cycle(axes):
             here = numbers[-1]
-            # The last way mostly serves again, which is quick and keeps the path periodic.
-            passed = self._follow(here, ways[axis])
+            # A way that was the shortest twice running is kept while it serves, which is quick and
+            # keeps the path periodic. After only once it may hold moves that are needed no more.
+            passed = self._follow(here, habits[axis])
             if self.coordinates(passed[-1])[axis] <= self.coordinates(here)[axis]:
-                ways[axis] = self._shortest_way(here, axis)
-                passed = self._follow(here, ways[axis])
+                way = self._shortest_way(here, axis)
+                habits[axis] = way if way == ways[axis] else ()
+                ways[axis], passed = way, self._follow(here, way)
             numbers += passed[1:]
             steps.append(numbers[-1])
             self.targets(numbers[-1])
@@ -128,6 +133,16 @@ class _Walker(JobSearch):
                 opening = aside.numbers[: aside.numbers.index(step) + 1]
                 for axis in set(long) - {other}:
                     yield axis, self.walk(opening, [axis], _SIDE_REACH)
+
+    def aftermath(self, number: int) -> list[int]:
+        """A state, and the first few that may follow it with no arrival."""
+        found = [number]
+        for source in found:
+            for target in self.targets(source):
+                new = target not in found and len(found) < _AFTERMATH
+                if new and self.jobs[target] <= self.jobs[source]:
+                    found.append(target)
+        return found
 
     def drifts(self) -> Floats:
         """``[kind, state, j]``: the total rate, then the drift of each coordinate.
@@ -168,27 +183,29 @@ def _changes(rules: Floats, scales: Floats) -> Ints:
     return np.flatnonzero((miss > 10 * usual + 1e-11).any(axis=1))
 
 
-def _slowing(drifts: Floats, axis: int) -> tuple[float, float]:
-    """The two factors of a `Survey`, from the drifts at the steps of one path without end.
+def _slowing(drifts: Floats, at_end: Floats, axis: int) -> tuple[float, float]:
+    """The two factors of a `Survey`, from the drifts at the steps of an endless path, and after it.
 
     A queue that is served more slowly when it is long can overload, or have a second mode, while
     the series shows only a pole too faint to be seen.
     """
-    arrivals, own_arrivals = drifts[0, :, 1], drifts[0, :, 1 + axis]
-    service = -drifts[1, :, 1 + axis]
+    arrivals, service = drifts[0, :, 1], -drifts[1, :, 1 + axis]
     capacity = np.where(arrivals > 0, service / arrivals, np.nan)
     best = np.fmax.accumulate(capacity)
     slowed = capacity < best - 0.01 * abs(best)
-    overloading = (
-        service[-1] / own_arrivals[-1] if slowed[-1] and own_arrivals[-1] > 0 else math.inf
-    )
-    return capacity[slowed].min(initial=math.inf), overloading
+    # It may only be waiting for a phase to pass, or for another queue to empty. So both it and the
+    # total of the jobs must grow, in every state that comes next.
+    gains, changes = at_end[:, :, [1, 1 + axis]]
+    overloading = np.where(gains > 0, -changes / gains, math.inf).max()
+    return capacity[slowed].min(initial=math.inf), overloading if slowed[-1] else math.inf
 
 
 def _survey_from(walker: _Walker, rest: Any, measures: Mapping[str, Measure], reach: int) -> Survey:
-    paths, drifts = list(walker.paths(reach)), walker.drifts()
+    paths = list(walker.paths(reach))
+    aftermaths = [walker.aftermath(path.numbers[-1]) for _, path in paths]
+    drifts = walker.drifts()
     depth, factors = 0, [(math.inf, math.inf)]
-    for axis, path in paths:
+    for (axis, path), aftermath in zip(paths, aftermaths, strict=True):
         states = [walker.met[number] for number in path.numbers]
         # A state that only an arrival can leave is a place of rest.
         for place in np.flatnonzero(drifts[1, path.numbers, 0] == 0):
@@ -202,7 +219,7 @@ def _survey_from(walker: _Walker, rest: Any, measures: Mapping[str, Measure], re
             scales = np.column_stack([largest, *map(abs, values)])
             changes = _changes(np.column_stack([rules, *values]), scales)
             if axis is not None and not (path.ended or paths[axis][1].ended):
-                factors.append(_slowing(drifts[:, path.steps], axis))
+                factors.append(_slowing(drifts[:, path.steps], drifts[:, aftermath], axis))
         last = len(states) if path.ended else changes.max(initial=0)
         counts = [walker.jobs[number] for number in path.numbers[: last + 1]]
         depth = max(depth, sum(after > before for before, after in pairwise(counts)))

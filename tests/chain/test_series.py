@@ -179,6 +179,65 @@ def test_it_warns_of_what_it_cannot_see(chain, measure):
         result.at(0.999)
 
 
+def nonpreemptive_priority(arrival_rates, service_rates):
+    """One server. The state is two tuples by class: those in service, and those waiting."""
+
+    def plus(counts, k, change):
+        return tuple(n + change * (i == k) for i, n in enumerate(counts))
+
+    def admit(serving, waiting):
+        if any(serving) or not any(waiting):
+            return serving, waiting
+        k = next(k for k, n in enumerate(waiting) if n)
+        return plus(serving, k, 1), plus(waiting, k, -1)
+
+    def moves(state):
+        serving, waiting = state
+        for k, rate in enumerate(arrival_rates):
+            yield admit(serving, plus(waiting, k, 1)), rate
+            yield admit(plus(serving, k, -1), waiting), serving[k] * service_rates[k]
+
+    return Chain(((0,) * len(arrival_rates),) * 2, moves)
+
+
+@pytest.mark.parametrize(
+    ("arrival_rates", "service_rates"), [([0.2, 0.5], [0.5, 2]), ([0.3, 0.1, 0.1], [2, 1, 0.5])]
+)
+def test_a_low_priority_is_not_taken_for_a_queue_that_slows(arrival_rates, service_rates):
+    loads = np.divide(arrival_rates, service_rates)
+    residual = np.sum(loads / service_rates)
+    cobham = residual / (1 - loads[:-1].sum()) / (1 - loads.sum())
+    chain = nonpreemptive_priority(arrival_rates, service_rates)
+    result = chain.solve_by_series({"f": lambda state: state[1][-1] / arrival_rates[-1]})
+    assert_holds(result, cobham)
+
+
+def changeover(state):
+    """A fifth job makes the server pause, and then work twice as fast until it is idle."""
+    n, mode = state
+    yield (n + 1, 1 if state == (4, 0) else mode), 0.6
+    yield (n - 1, mode * (n > 1)), (n > 0) * [1, 0, 2][mode]
+    yield (n, 2), mode == 1
+
+
+def pairs_with_priority(state):
+    """A busy system gets its jobs in pairs, so one queue cannot grow without the other."""
+    high, low = state
+    yield (high + any(state), low + 1), 0.3
+    yield (high - 1, low), high > 0
+    yield (high, low - 1), high == 0 < low
+
+
+@pytest.mark.parametrize(
+    ("moves", "jobs"), [(changeover, itemgetter(0)), (pairs_with_priority, sum)]
+)
+def test_a_queue_whose_service_only_pauses_is_not_called_overloaded(moves, jobs):
+    chain = Chain((0, 0), moves)
+    with pytest.warns(AccuracyWarning, match=r"use solve\(\)"):
+        result = chain.solve_by_series({"f": jobs}, jobs=jobs)
+    assert result.mean["f"] == pytest.approx(chain.solve({"f": jobs}, 1e-9).mean["f"], rel=1e-6)
+
+
 def test_a_finite_chain_is_not_called_overloaded():
     with pytest.raises(ConvergenceError, match="1,000 arrivals from rest"):
         birth_death(lambda n: 1.5 * (n < 1000), lambda n: 1).solve_by_series({"f": float})
