@@ -85,8 +85,10 @@ class Diagram:
                 linestyle=linestyle,
                 linewidth=1.1,
                 zorder=2,
+                in_layout=False,
             )
-            self.axes.add_patch(arrow)
+            # Its ends are slow to find, and neither the limits nor the layout depend on them.
+            self.axes.add_artist(arrow)
 
 
 def _centre(place: Point | Patch) -> Point:
