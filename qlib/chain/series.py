@@ -112,8 +112,8 @@ def _with_digits(
     for series in expansion.stages(digits):
         series.refuse_overload(1)
         _, scales, spreads = series.estimates(1)
-        error, mean_jobs = relative_errors(spreads).max(), scales[-1]
-        terms, needed = series.terms, series.terms_needed(1)
+        terms, needed, mean_jobs = series.terms, series.terms_needed(1), scales[-1]
+        error = relative_errors(spreads, float(series.beta), terms).max()
         if error < math.inf and expansion.looks_further(mean_jobs):
             continue
         if terms < needed and expansion.can_reach(needed, terms):

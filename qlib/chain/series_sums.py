@@ -150,7 +150,8 @@ class Series:
 
     def solution(self, factor: float) -> SeriesSolution:
         means, scales, spreads = self.estimates(factor)
-        relative = relative_errors(spreads) + self.floor(scales[-1])
+        relative = relative_errors(spreads, float(self.beta) * factor, self.terms)
+        relative += self.floor(scales[-1])
         if self.doubt(factor) or math.isinf(relative.max()):
             errors = relative = np.full_like(relative, np.inf)
         else:

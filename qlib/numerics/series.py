@@ -21,6 +21,8 @@ _SHARED = 0.1
 _EARLY = 1e-3
 # Past this relative spread the table has not begun to converge, and says nothing of the error.
 _UNSETTLED = 0.3
+# Fitted, on second moments with rates up to 8,000 apart: how the error outgrows the spread.
+_PLATEAU_POWER = 1.5
 
 
 def mapped(x: float, alpha: Fraction, beta: Fraction) -> Fraction:
@@ -70,9 +72,11 @@ def sum_series(
     return value, spread, lead
 
 
-def relative_errors(spreads: Floats) -> Floats:
+def relative_errors(spreads: Floats, stretch: float, terms: int) -> Floats:
     """The first term of (P13), from the relative spreads of all the measures of one model."""
     worst = spreads.max()
     if not worst <= _UNSETTLED:
         return np.full_like(spreads, np.inf)
-    return np.maximum(spreads, _SHARED * worst) * (4 if worst > _EARLY else 2)
+    # With a large stretch the table gains by steps, and all but stands still between them.
+    plateau = max(1, 3 * stretch / terms) ** _PLATEAU_POWER
+    return np.maximum(spreads, _SHARED * worst) * (4 if worst > _EARLY else 2) * plateau

@@ -290,6 +290,30 @@ def test_a_chain_that_never_rests_is_refused():
         tandem(2, 2).solve_by_series({"f": sum}, jobs=lambda state: 0)
 
 
+def test_the_error_holds_while_the_table_stands_still_between_steps():
+    """Exhaustive polling with rates 2,000 apart, against the branching method."""
+    arrival_rates, service_rates = (0.2, 0.1 / 2000), (1, 1 / 2000)
+
+    def moves(state):
+        lengths, here = state
+        for k, rate in enumerate(arrival_rates):
+            yield (plus(lengths, k), here if any(lengths) else k), rate
+        if any(lengths):
+            left = plus(lengths, here, -1)
+            yield (left, here if left[here] else int(left[1] > 0)), service_rates[here]
+
+    def waiting_pairs(state):
+        (n, _), here = state
+        waiting = max(n - (here == 0), 0)
+        return waiting * (waiting - 1)
+
+    exact = qlib.PollingSystem(arrival_rates=arrival_rates, service_rates=service_rates).solve()
+    second_moment = exact.std_wait[0] ** 2 + exact.mean_wait[0] ** 2
+    chain = Chain(((0, 0), 0), moves)
+    result = chain.solve_by_series({"f": waiting_pairs}, 1e-4, jobs=lambda state: sum(state[0]))
+    assert_holds(result, arrival_rates[0] ** 2 * second_moment)
+
+
 def test_mpmath_takes_over_where_digits_run_out():
     rules = lambda n: 6.5, lambda n: 1 + n // 4  # a server more for every four jobs
     result = birth_death(*rules).solve_by_series({"f": float}, 1e-9)

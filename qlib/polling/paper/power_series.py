@@ -192,7 +192,8 @@ class PowerSeries:
             sums = [self._moments(queues, j, theta) for j in range(len(queues))]
             values, spreads = np.array(sums).T
             floor = rounding_floor(queues, self.mapping, self.terms, self.digits)
-            relative = relative_errors(spreads) + floor  # (P13)
+            stretch = self.mapping * series_variable(queues)
+            relative = relative_errors(spreads, stretch, self.terms) + floor  # (P13)
             errors = relative * abs(values)
         few_terms = self.terms < fewest_terms(queues, self.mapping)
         few_digits = self.digits < digits_needed(queues, self.mapping)

@@ -238,3 +238,13 @@ def test_the_table_survives_constant_and_geometric_input(coefficients, limit, po
 def test_the_table_refuses_bad_input(coefficients, theta):
     with pytest.raises(InputError):
         epsilon_table(coefficients, theta, pole_order=1)
+
+
+@pytest.mark.parametrize(
+    ("slowness", "loads"), [(2000, (0.4, 0.1)), (3000, (0.2, 0.2)), (3000, (0.2, 0.3))]
+)
+def test_the_error_holds_while_the_table_stands_still_between_steps(slowness, loads):
+    rates = np.array([1, 1 / slowness])
+    model = PollingSystem(arrival_rates=rates * loads, service_rates=rates)
+    exact, series = model.solve(method="branching"), model.solve(method="series", tolerance=1e-3)
+    assert (abs(series.std_wait - exact.std_wait) <= series.std_wait_error).all()
