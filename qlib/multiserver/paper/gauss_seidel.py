@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from qlib.core.errors import ConvergenceError
-from qlib.core.limits import limits
+from qlib.core.limits import deadline
 from qlib.core.progress import progress
 from qlib.core.results import Floats
 from qlib.multiserver.results import RateMatrix
@@ -42,7 +42,7 @@ def gauss_seidel(
         raise ConvergenceError(f"Gauss-Seidel cannot start ({error}).") from None
     # A sweep's change understates the error when convergence is slow, hence the margin.
     goal, change, sweep = max(tolerance * 1e-4, 1e-14), np.inf, 0
-    deadline = time.monotonic() + limits.seconds
+    until = deadline()
     with progress("Gauss-Seidel", unit="sweep") as bar, np.errstate(all="ignore"):
         for sweep in range(1, (most_sweeps or MOST_SWEEPS) + 1):
             previous, x = x, np.maximum(factors.solve(old @ x), 0)
@@ -50,10 +50,10 @@ def gauss_seidel(
             change = np.abs(x - previous).sum()
             if change <= goal:
                 return x, sweep
-            if not np.isfinite(change) or time.monotonic() > deadline:
+            if not np.isfinite(change) or time.monotonic() > until:
                 break
             bar.update()
-    cap = "qlib.limits.seconds" if time.monotonic() > deadline else "max_iterations"
+    cap = "qlib.limits.seconds" if time.monotonic() > until else "max_iterations"
     raise ConvergenceError(
         f"Gauss-Seidel has not converged: sweep {sweep:,} still moved a probability of "
         f"{change:.1g}." + f" Raise {cap}." * bool(np.isfinite(change))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qlib.core.errors import ConvergenceError, TooLargeError
-from qlib.core.limits import fits_in_memory, limits, require_memory
+from qlib.core.limits import deadline, fits_in_memory, limits, require_memory
 from qlib.core.progress import progress
 from qlib.core.results import Floats, largest_relative_error
 from qlib.multiserver.classes import Classes, Network
@@ -187,7 +187,7 @@ class OpenSolver:
         nodes = [math.ceil(collocation.first_nodes(decay) * 1.3**i) for i in range(8)]
         what = f"collocation at {nodes[1]} nodes for each of {points:,.0f} states"
         require_memory(collocation.predicted_bytes(points, nodes[1]), what, SMALLER)
-        fine, best, deadline = None, None, time.monotonic() + limits.seconds
+        fine, best, until = None, None, deadline()
         with progress("iterating", unit="sweep") as bar, np.errstate(all="ignore"):
             for count in nodes:
                 if not fits_in_memory(collocation.predicted_bytes(points, count)):
@@ -201,7 +201,7 @@ class OpenSolver:
                 if best and not result.relative_error < best.relative_error:
                     break
                 best = result
-                if best.relative_error <= tolerance or time.monotonic() > deadline:
+                if best.relative_error <= tolerance or time.monotonic() > until:
                     break
         if not (best and best.distribution_error < 0.1):
             raise ConvergenceError(

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlib.core.errors import InputError
-from qlib.core.limits import limits
+from qlib.core.limits import deadline
 from qlib.core.progress import progress
 from qlib.core.results import Floats, largest_relative_error
 from qlib.polling.queues import Queues, all_finite, occupancy, require_markovian
@@ -38,7 +38,7 @@ class _Costs:
         self.queues, self.weights, self.bar = queues, weights, bar
         # The errors of all the neighbours together must leave room in the tolerance.
         self.tolerance = tolerance / (8 * len(queues))
-        self.deadline = time.monotonic() + limits.seconds
+        self.deadline = deadline()
         self.waits: dict[Schedule, tuple[Floats, Floats]] = {}
         self._good_below: dict[Schedule, float] = {}  # a higher rival needs a sharper solve
 

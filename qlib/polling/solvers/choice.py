@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from qlib.core.errors import ConvergenceError, InputError, QlibError, TooLargeError
-from qlib.core.limits import limits
+from qlib.core.limits import deadline, limits
 from qlib.polling.paper.power_series import PowerSeries
 from qlib.polling.paper.refinement import series_solutions
 from qlib.polling.queues import (
@@ -44,10 +44,10 @@ def _one_then_the_other(queues: Queues, tolerance: float) -> Iterator[PollingSol
     order = ["direct", "series"] if _direct_goes_first(queues) else ["series", "direct"]
     latest: dict[str, PollingSolution] = {}
     refusals: dict[str, QlibError] = {}
-    deadline = time.monotonic() + limits.seconds
+    until = deadline()
     for method in order:
         try:
-            for solution in _stages(method, queues, tolerance, deadline):
+            for solution in _stages(method, queues, tolerance, until):
                 latest[method] = solution
                 yield min(latest.values(), key=lambda one: one.relative_error)
         except (TooLargeError, ConvergenceError) as refusal:
@@ -56,19 +56,19 @@ def _one_then_the_other(queues: Queues, tolerance: float) -> Iterator[PollingSol
         if method in latest and latest[method].relative_error < _ROUNDING:
             return
         # The second method gets a fair try, even if the first has used up the time.
-        deadline = max(deadline, time.monotonic() + limits.seconds / 2)
+        until = max(until, time.monotonic() + limits.seconds / 2)
     if not latest:
         raise refusals["series" if _suits_series(queues) else "direct"]
 
 
 def _stages(
-    method: str, queues: Queues, tolerance: float, deadline: float
+    method: str, queues: Queues, tolerance: float, until: float
 ) -> Iterator[PollingSolution]:
     if method == "series":
-        return series_solutions(queues, tolerance, deadline)
+        return series_solutions(queues, tolerance, until)
     from qlib.polling.solvers.direct import direct_solutions  # SciPy is slow to import
 
-    return direct_solutions(queues, tolerance, deadline)
+    return direct_solutions(queues, tolerance, until)
 
 
 def solutions(
@@ -83,9 +83,9 @@ def solutions(
     The caller stops asking once one is good enough, so a second method runs only if the first
     fails or falls short. ``mapping`` and ``digits`` are for the method "series".
     """
-    deadline = time.monotonic() + limits.seconds
+    until = deadline()
     if method == "series":
-        return series_solutions(queues, tolerance, deadline, mapping, digits)
+        return series_solutions(queues, tolerance, until, mapping, digits)
     if method != "direct" and is_branching(queues):
         return iter([branching_solution(queues)])
     if method == "branching":
@@ -97,7 +97,7 @@ def solutions(
     has_series = all_finite(queues) or occupancy(queues) < 1
     if method == "auto" and has_series:
         return _one_then_the_other(queues, tolerance)
-    return _stages("direct", queues, tolerance, deadline)
+    return _stages("direct", queues, tolerance, until)
 
 
 def solution_by(
