@@ -45,7 +45,7 @@ _JUMPS_PER_RECORD, _LONGEST_WALK = 100, 100_000
 
 def coordinates(state: Any) -> list[Any]:
     """The numbers in a state, however nested. Any other part counts as its length, or as 0."""
-    parts, numbers = [state], []
+    parts, numbers = [state], list[Any]()
     for part in parts:
         if isinstance(part, tuple):
             numbers.append(len(part))

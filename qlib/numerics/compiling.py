@@ -63,8 +63,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Use as ``@kernel``, or with the options of ``njit``."""
     if function is None:
         return partial(kernel, **options)
-    # No kernel is passed as a value, so none needs the time that a C entry point takes to compile.
-    compiled: Any = njit(no_cfunc_wrapper=True, **options)(function)
+    compiled: Any = njit(**options)(function)
     # With no folder to write to, or a Numba that has changed, each process compiles afresh.
     with suppress(Exception):
         from qlib.numerics import kernel_cache

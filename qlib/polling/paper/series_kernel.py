@@ -234,7 +234,7 @@ def _measure(block: _Block, rules: Rules, scratch: Scratch) -> None:
                 lane[i] = add_product(lane[i], 1.0, total[i])
 
 
-@kernel(nogil=True, _nrt=False)
+@kernel(nogil=True, _nrt=False, no_cfunc_wrapper=True)
 def advance(spans: Ints, store: Store, rules: Rules, scratch: Scratch, sums: Numbers) -> None:
     """Renew the coefficients in each span (level, low, high), and add their means to ``sums``."""
     width = len(scratch.admitted)
