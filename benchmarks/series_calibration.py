@@ -14,6 +14,7 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -186,6 +187,23 @@ def breakdowns(rng):
     return Model((0, 0), moves, itemgetter(0), [itemgetter(0)])
 
 
+def bursts(rng):
+    """One queue, or two in a row, with a rare phase of faster arrivals that may overload them."""
+    n, ends = int(rng.integers(1, 3)), 10 ** rng.uniform(-2, -0.3)
+    begins, burst = ends * 10 ** rng.uniform(-5, -1.5), rng.uniform(1.2, 3)
+
+    def moves(state, load):
+        phase = state[n]
+        yield plus(state, 0), 0.7 * load * (burst if phase else 1)
+        yield (*state[:n], 1 - phase), ends if phase else begins
+        for k in range(n):
+            left = plus(state, k, -1)
+            yield plus(left, k + 1) if k + 1 < n else left, state[k] > 0
+
+    jobs = lambda state: sum(state[:n])  # noqa: E731
+    return Model((0,) * (n + 1), moves, jobs, [itemgetter(0)], overloads=False)
+
+
 FAMILIES = [
     servers,
     late_rule,
@@ -195,6 +213,7 @@ FAMILIES = [
     shortest_queue,
     shared_processor,
     breakdowns,
+    bursts,
 ]
 
 
@@ -231,8 +250,9 @@ def trial(family, seed):
             return counts, ratios
         counts["met"] = int(result.relative_error <= tolerance)
         for other in (load, rng.uniform(0.05, load), rng.uniform(load, 0.95)):
-            if math.isfinite((there := result.at(other / load)).relative_error):
-                ratios.append(_ratio(model, there, other))
+            with suppress(qlib.ConvergenceError):
+                if math.isfinite((there := result.at(other / load)).relative_error):
+                    ratios.append(_ratio(model, there, other))
         if model.overloads:
             warnings.simplefilter("error", qlib.AccuracyWarning)
             heavy = 1 + 10 ** rng.uniform(-2, 0.5)

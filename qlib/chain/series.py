@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from qlib.chain.series_events import Events
 from qlib.chain.series_probe import numbers_in, survey
 from qlib.chain.series_sums import Series, SeriesSolution
 from qlib.chain.series_terms import JobSearch, Recursion, Shells
@@ -28,6 +29,8 @@ _MOST_TERMS, _MOST_DIGITS = 600, 256
 _REACH, _LONGEST_REACH = 2000, 100_000
 # Fitted: the rough time of one move in one of mpmath's terms, for each digit.
 _MPMATH_SECONDS = 6e-7
+# The error given to a sum that may be on a false branch, as all those before it then may.
+_UNTRUSTED = 1.0
 
 # A series, and the relative error that its spreads suggest.
 Candidate = tuple[Series, float]
@@ -54,6 +57,7 @@ class _Expansion:
         self._rest = search.met[self._shells.rest]
         dimensions = max(1, len(numbers_in(self._rest)))
         self.survey = survey(search, self._rest, measures, _REACH * max(1, 4 // dimensions))
+        self._events = Events(self._shells, self.survey.paths)
         # If the nearest singularity is at a negative load, this mapping puts it well past θ = 1.
         self.alpha = Fraction(1.5 * _growth(self._shells))
         self.beta = self.alpha / 3
@@ -81,18 +85,21 @@ class _Expansion:
         """The series with more and more terms, while they stay in range."""
         arithmetic = Arithmetic(digits, compiled=digits == DOUBLE_DOUBLE)
         recursion = Recursion(self._shells, self.alpha, self.beta, arithmetic)
+        chances = [self._events.term(0, recursion.coefficients, arithmetic)]
         # A few terms to spare let `at` vouch for somewhat heavier loads too.
         goal = terms_to_see(min(self.survey.depth, 4), float(self.beta)) + 4
         for terms in range(1, _MOST_TERMS + 1):
             recursion.add_term()
             if not (recursion.sizes[-1] < 1e280).all():
                 return
+            chances.append(self._events.term(terms, recursion.coefficients, arithmetic))
             if terms < min(goal, _MOST_TERMS):
                 continue
             yield Series(
                 names=tuple(self._measures),
                 sums=np.array(recursion.sums),
                 sizes=np.array(recursion.sizes),
+                chances=np.array(chances),
                 alpha=self.alpha,
                 beta=self.beta,
                 arithmetic=arithmetic,
@@ -109,6 +116,7 @@ def _with_digits(
 ) -> Generator[Candidate, None, bool]:
     """Candidates at one precision. It returns whether twice the digits are worth a try."""
     worst_spreads: dict[int, float] = {}
+    signs_seen_at = 0
     for series in expansion.stages(digits):
         series.refuse_overload(1)
         _, scales, spreads = series.estimates(1)
@@ -119,13 +127,18 @@ def _with_digits(
         if terms < needed and expansion.can_reach(needed, terms):
             yield series, math.inf
             continue
-        yield series, error
-
         # No number of terms will lift this doubt, so a rough value is enough.
-        if series.doubt(1) and (error < math.inf or terms >= 60):
-            return False
+        hopeless = series.doubt(1) and (error < math.inf or terms >= 60)
         floor = series.floor(mean_jobs)
-        if error <= max(tolerance - floor, floor / 10):
+        settled = error <= max(tolerance - floor, floor / 10)
+        # The signs take many sums, so they are looked at only now and then, and at the end.
+        if not series.doubt(1) and (settled or terms >= 1.5 * signs_seen_at):
+            signs_seen_at = terms
+            if series.doubt_of_branch(1):
+                yield series, _UNTRUSTED if error < math.inf else error
+                continue
+        yield series, error
+        if hopeless or settled:
             return False
         # When half as many terms again bring no gain, the digits may have run out.
         worst_spreads[terms] = spreads.max()
@@ -156,7 +169,7 @@ def solve_by_series(
         expansion = _Expansion(search, measures)
         try:
             for series, error in _candidates(expansion, tolerance):
-                if error <= least:
+                if error <= least or error == _UNTRUSTED:
                     best, least = series, error
         except TooLargeError as stop:
             if best is None:
@@ -169,6 +182,8 @@ def solve_by_series(
     if best is None or math.isinf(least):
         raise ConvergenceError(f"the series has not begun to converge. {advice}")
     solution = best.solution(1.0)
+    if math.isinf(solution.relative_error):
+        advice = best.doubt(1) or best.doubt_of_branch(1)
     warn_of_shortfall("series", solution.relative_error, tolerance, advice)
     for k, name in enumerate(measures):
         if not best.sizes[:, k].any() and math.isfinite(best.survey.reach):

@@ -36,6 +36,7 @@ class Survey(NamedTuple):
     reach: float  # the length of the paths; infinite if they all came to an end
     doubtful_factor: float  # from here on, a queue that has slowed may not keep up
     overloading_factor: float  # from here on it does not, at the far end of its path
+    paths: list[list[Any]]  # the first states of each
 
 
 def numbers_in(state: Any) -> list[Any]:
@@ -204,9 +205,10 @@ def _survey_from(walker: _Walker, rest: Any, measures: Mapping[str, Measure], re
     paths = list(walker.paths(reach))
     aftermaths = [walker.aftermath(path.numbers[-1]) for _, path in paths]
     drifts = walker.drifts()
-    depth, factors = 0, [(math.inf, math.inf)]
+    depth, factors, beginnings = 0, [(math.inf, math.inf)], []
     for (axis, path), aftermath in zip(paths, aftermaths, strict=True):
         states = [walker.met[number] for number in path.numbers]
+        beginnings.append([walker.met[number] for number in path.steps[:_SIDE_REACH]])
         # A state that only an arrival can leave is a place of rest.
         for place in np.flatnonzero(drifts[1, path.numbers, 0] == 0):
             if states[place] != rest:
@@ -224,12 +226,13 @@ def _survey_from(walker: _Walker, rest: Any, measures: Mapping[str, Measure], re
         counts = [walker.jobs[number] for number in path.numbers[: last + 1]]
         depth = max(depth, sum(after > before for before, after in pairwise(counts)))
     finite = all(path.ended for _, path in paths[: walker.width])
-    return Survey(depth, math.inf if finite else reach, *np.min(factors, axis=0).tolist())
+    doubtful, overloading = np.min(factors, axis=0).tolist()
+    return Survey(depth, math.inf if finite else reach, doubtful, overloading, beginnings)
 
 
 def survey(search: JobSearch, rest: Any, measures: Mapping[str, Measure], reach: int) -> Survey:
     """Read the rules along paths of ``reach`` jobs, from rest and from the start of ``search``."""
     origins = dict.fromkeys([rest, search.met[0]])
     surveys = [_survey_from(_Walker(state, search), rest, measures, reach) for state in origins]
-    depths, *others = zip(*surveys, strict=True)
-    return Survey(max(depths), *map(min, others))
+    depths, reaches, doubtful, overloading, paths = zip(*surveys, strict=True)
+    return Survey(max(depths), min(reaches), min(doubtful), min(overloading), paths[0])

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from qlib.chain.results import NamedMeans
+from qlib.chain.series_events import SINGLE_STATES
 from qlib.chain.series_probe import Survey
 from qlib.core import checks
 from qlib.core.accuracy import warn
@@ -24,6 +25,13 @@ from qlib.numerics.series import digits_to_see, mapped, relative_errors, sum_ser
 JOBS, AT_REST = -2, -1
 # Poles are sought at factors that fall by this ratio.
 _SCAN = 0.87
+# A sum has a sign if it is so many spreads from 0. A probability must also be above rounding.
+_PLAINLY, _LEAST_CHANCE = 30, 1e-25
+
+_FALSE_BRANCH = (
+    "The series makes a probability negative, as it does if the chain is overloaded, even if only "
+    "during a phase that lasts long. Use solve()."
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -58,23 +66,36 @@ class SeriesSolution(NamedMeans):
         ------
         UnstableError
             If the chain is then overloaded.
+        ConvergenceError
+            If the series is then seen not to give the steady state.
         """
         factor = checks.non_negative("factor", factor)
         self._series.refuse_overload(factor)
         solution = self._series.solution(factor)
         if math.isinf(solution.relative_error):
-            doubt = self._series.doubt(factor) or "The series has not begun to converge."
+            doubt = self._series.doubt(factor) or self._series.doubt_of_branch(factor)
+            doubt = doubt or "The series has not begun to converge."
             warn(f"at the factor {factor:g} the values may be far out. {doubt}")
         return solution
 
 
+def _as_pairs(numbers: Numbers) -> Numbers:
+    """mpmath's numbers as double-doubles."""
+    high = numbers.astype(float)
+    return high + 1j * (numbers - high).astype(float)
+
+
 @dataclass(frozen=True)
 class Series:
-    """The ``sums`` and ``sizes`` of a `Recursion`, with what is needed to read them."""
+    """The ``sums`` and ``sizes`` of a `Recursion`, with what is needed to read them.
+
+    ``chances[m, event]`` is the coefficient of θ^m in the probability of one of the `Events`.
+    """
 
     names: tuple[str, ...]
     sums: Numbers
     sizes: Floats
+    chances: Numbers
     alpha: Fraction
     beta: Fraction
     arithmetic: Arithmetic
@@ -152,7 +173,7 @@ class Series:
         means, scales, spreads = self.estimates(factor)
         relative = relative_errors(spreads, float(self.beta) * factor, self.terms)
         relative += self.floor(scales[-1])
-        if self.doubt(factor) or math.isinf(relative.max()):
+        if self.doubt(factor) or math.isinf(relative.max()) or self.doubt_of_branch(factor):
             errors = relative = np.full_like(relative, np.inf)
         else:
             errors = relative * scales
@@ -174,12 +195,33 @@ class Series:
         """The same in double-doubles, which are summed a thousand times as fast as mpmath's."""
         if self.arithmetic.compiled:
             return self
-        high = self.sums.astype(float)
-        pairs = high + 1j * (self.sums - high).astype(float)
-        return replace(self, sums=pairs, arithmetic=Arithmetic(DOUBLE_DOUBLE))
+        sums, chances = _as_pairs(self.sums), _as_pairs(self.chances)
+        return replace(self, sums=sums, chances=chances, arithmetic=Arithmetic(DOUBLE_DOUBLE))
 
-    def _turns_negative(self, k: int, factor: float) -> bool:
-        """Whether the mean of |measure k| is plainly negative at this factor, or at a lower one.
+    def _spreads_above_zero(self, factor: float) -> Floats:
+        """The probability of each of the `Events`, over its spread; 0 where that says nothing."""
+        theta, compiled = mapped(factor, self.alpha, self.beta), self._compiled
+        ratios = np.zeros(self.chances.shape[1])
+        for event, series in enumerate(compiled.chances.T):
+            depth = int((series != 0).argmax())
+            if self.terms < terms_to_see(depth, float(self.beta) * factor):
+                continue
+            with np.errstate(all="ignore"):
+                value, spread, _ = sum_series(series, theta, 0, compiled.arithmetic)
+                if abs(value) * np.float64(theta) ** depth > _LEAST_CHANCE:
+                    ratios[event] = np.divide(value, spread)
+        return np.nan_to_num(ratios)
+
+    def doubt_of_branch(self, factor: float) -> str:
+        """The complaint if some probability seems negative. If it plainly is, that is an error."""
+        events = self._spreads_above_zero(factor)
+        # If no state is positive, more terms may show a lasting overload, and that is told apart.
+        if events.min() < -_PLAINLY and events[:SINGLE_STATES].max() > _PLAINLY:
+            raise ConvergenceError(_FALSE_BRANCH)
+        return _FALSE_BRANCH if events.min() < -1 else ""
+
+    def _turns_negative(self, k: int, factor: float) -> float:
+        """A factor, up to this one, at which the mean of |measure k| is plainly negative; or 0.
 
         Past a pole the series gives the function's analytic continuation, which has the wrong sign
         at first, though it may regain the right one. So lighter loads are looked at too.
@@ -189,17 +231,24 @@ class Series:
             if spread > abs(value) and k != AT_REST and not self.arithmetic.compiled:
                 value, spread = self._sum(k, factor)
             # A rule that the terms have not seen may yet take the pole away.
-            if value < -30 * spread and self.terms >= self.terms_needed(factor):
-                return True
+            if value < -_PLAINLY * spread and self.terms >= self.terms_needed(factor):
+                return factor
             factor *= _SCAN
             if factor * self.beta < 0.25:
-                return False  # well within the radius of convergence
+                return 0  # well within the radius of convergence
 
     def _is_critical(self, factor: float) -> bool:
         """Whether the chance of being at rest has fallen to 0, and the mean is out of sight."""
         (chance, spread), (earlier, _) = (self._sum(AT_REST, x) for x in (factor, _SCAN * factor))
         jobs, jobs_spread = self._sum(JOBS, factor)
         return abs(chance) + spread < 1e-7 * earlier and not 100 * jobs_spread < jobs < 1e13
+
+    def _overload_may_pass(self, factor: float) -> bool:
+        """Whether only one phase, or one range of a queue's length, may be overloaded."""
+        # A lasting overload changes the signs of all the states alike.
+        states = self._spreads_above_zero(factor)[:SINGLE_STATES]
+        mixed = states.min() < -_PLAINLY and states.max() > _PLAINLY
+        return mixed or factor >= self.survey.doubtful_factor
 
     def refuse_overload(self, factor: float) -> None:
         """Raise an error if the chain or a mean blows up at this factor or at a lower one."""
@@ -213,6 +262,8 @@ class Series:
         if math.isinf(self.survey.reach) or self.terms < self.terms_needed(0):
             return  # it is finite, or the terms are too few to tell
         blown_up = self._turns_negative(JOBS, factor) or self._turns_negative(AT_REST, factor)
+        if blown_up and self._overload_may_pass(blown_up):
+            raise ConvergenceError(_FALSE_BRANCH)
         if blown_up or self._is_critical(factor):
             raise UnstableError(f"{overloaded}: its mean number of jobs is infinite. {caveat}")
         for k, name in enumerate(self.names):

@@ -260,6 +260,54 @@ def test_an_overloaded_chain_is_refused(chain):
         chain.solve_by_series({"f": lambda state: state == chain.start})
 
 
+def bursts(queues, rates, switching):
+    """Queues in a row, each of rate 1. A phase, last in the state, sets the arrival rate."""
+
+    def moves(state):
+        *lengths, phase = state
+        yield plus(state, 0), rates[phase]
+        yield (*lengths, 1 - phase), switching[phase]
+        for k, length in enumerate(lengths):
+            left = plus(state, k, -1)
+            yield plus(left, k + 1) if k + 1 < queues else left, length > 0
+
+    return Chain((0,) * (queues + 1), moves), lambda state: sum(state[:-1])
+
+
+def slowed_by_a_long_job(state):
+    short, long = state
+    yield (short + 1, long), 1
+    yield (short - 1, long), (short > 0) * (0.5 if long else 4)
+    yield (short, long + 1), 1e-5
+    yield (short, long - 1), (long > 0) * 0.01
+
+
+OVERLOADED_FOR_A_WHILE = {
+    "in bursts": bursts(1, (0.2, 1.4), (1e-4, 0.01)),
+    "in rare bursts": bursts(1, (0.2, 2), (1e-9, 1e-3)),
+    "so often that the sum is negative": bursts(1, (0.2, 1.4), (3e-4, 1e-3)),
+    "at two queues alike": bursts(2, (0.2, 1.6), (1e-7, 1e-3)),
+    "in a phase that an arrival starts": (Chain((0, 0), slowed_by_a_long_job), sum),
+    "between two lengths": (birth_death(lambda n: 0.5, lambda n: 0.3 if 60 < n < 200 else 1), int),
+}
+
+
+@pytest.mark.parametrize(
+    ("chain", "jobs"), OVERLOADED_FOR_A_WHILE.values(), ids=OVERLOADED_FOR_A_WHILE
+)
+def test_a_stable_chain_whose_sum_is_on_a_false_branch_is_refused(chain, jobs):
+    with pytest.raises(ConvergenceError, match=r"probability negative.*Use solve"):
+        chain.solve_by_series({"f": jobs}, jobs=jobs)
+
+
+def test_bursts_are_solved_up_to_the_load_at_which_they_overload():
+    chain, jobs = bursts(1, (0.1, 0.7), (1e-4, 0.01))
+    result = chain.solve_by_series({"f": jobs}, jobs=jobs)
+    assert_holds(result, chain.solve({"f": jobs}, 1e-11).mean["f"])
+    with pytest.raises(ConvergenceError, match="probability negative"):
+        result.at(2)
+
+
 def test_an_overloading_factor_is_refused():
     result = tandem(2, 4).solve_by_series({"f": sum})
     for factor in (2, 2.1, 3.9, 100):
