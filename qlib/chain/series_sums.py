@@ -198,27 +198,31 @@ class Series:
         sums, chances = _as_pairs(self.sums), _as_pairs(self.chances)
         return replace(self, sums=sums, chances=chances, arithmetic=Arithmetic(DOUBLE_DOUBLE))
 
-    def _spreads_above_zero(self, factor: float) -> Floats:
-        """The probability of each of the `Events`, over its spread; 0 where that says nothing."""
+    def _events(self, factor: float) -> tuple[Floats, Floats]:
+        """The probabilities of the `Events`, and their spreads; 0 for those that say nothing."""
         theta, compiled = mapped(factor, self.alpha, self.beta), self._compiled
-        ratios = np.zeros(self.chances.shape[1])
+        sums = np.zeros((self.chances.shape[1], 2))
         for event, series in enumerate(compiled.chances.T):
             depth = int((series != 0).argmax())
-            if self.terms < terms_to_see(depth, float(self.beta) * factor):
-                continue
-            with np.errstate(all="ignore"):
-                value, spread, _ = sum_series(series, theta, 0, compiled.arithmetic)
-                if abs(value) * np.float64(theta) ** depth > _LEAST_CHANCE:
-                    ratios[event] = np.divide(value, spread)
-        return np.nan_to_num(ratios)
+            if self.terms >= terms_to_see(depth, float(self.beta) * factor):
+                with np.errstate(all="ignore"):
+                    value, spread, _ = sum_series(series, theta, 0, compiled.arithmetic)
+                    sums[event] = np.float64(theta) ** depth * np.array([value, spread])
+        chances, spreads = np.where(abs(sums[:, :1]) > _LEAST_CHANCE, sums, 0).T
+        return chances, spreads
 
     def doubt_of_branch(self, factor: float) -> str:
         """The complaint if some probability seems negative. If it plainly is, that is an error."""
-        events = self._spreads_above_zero(factor)
+        chances, spreads = self._events(factor)
+        plain = chances * (abs(chances) / _PLAINLY > spreads)
         # If no state is positive, more terms may show a lasting overload, and that is told apart.
-        if events.min() < -_PLAINLY and events[:SINGLE_STATES].max() > _PLAINLY:
+        if plain.min() < 0 < plain[:SINGLE_STATES].max():
             raise ConvergenceError(_FALSE_BRANCH)
-        return _FALSE_BRANCH if events.min() < -1 else ""
+        # Even an unsettled one counts, if it is more negative than the means are said to be out.
+        # Means that are settled to the last digit are rational functions, which have no branches.
+        claimed = self.estimates(factor)[2].max()
+        allowed = np.minimum(spreads, claimed) if claimed > 64 * UNIT_ROUNDOFF else spreads
+        return _FALSE_BRANCH if (chances < -allowed).any() else ""
 
     def _turns_negative(self, k: int, factor: float) -> float:
         """A factor, up to this one, at which the mean of |measure k| is plainly negative; or 0.
@@ -246,9 +250,9 @@ class Series:
     def _overload_may_pass(self, factor: float) -> bool:
         """Whether only one phase, or one range of a queue's length, may be overloaded."""
         # A lasting overload changes the signs of all the states alike.
-        states = self._spreads_above_zero(factor)[:SINGLE_STATES]
-        mixed = states.min() < -_PLAINLY and states.max() > _PLAINLY
-        return mixed or factor >= self.survey.doubtful_factor
+        chances, spreads = self._events(factor)
+        states = (chances * (abs(chances) / _PLAINLY > spreads))[:SINGLE_STATES]
+        return states.min() < 0 < states.max() or factor >= self.survey.doubtful_factor
 
     def refuse_overload(self, factor: float) -> None:
         """Raise an error if the chain or a mean blows up at this factor or at a lower one."""
