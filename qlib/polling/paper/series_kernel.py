@@ -148,8 +148,7 @@ def _count_jobs(block: _Block, store: Store, rules: Rules, scratch: Scratch) -> 
         _count(jobs, busy, empty, counts[:size], offset, sign)
         _stretches(block, store.lattice, j, scratch.stretches[j])
         for i in range(size):
-            if jobs[i] < buffer:
-                admitted[i] = add_product(admitted[i], -1.0, rate)
+            admitted[i] = add_product(admitted[i], -1.0, rate if jobs[i] < buffer else zero)
 
 
 @_piece
@@ -180,9 +179,10 @@ def _route(block: _Block, store: Store, routes: Routes, scratch: Scratch) -> Non
     for step in range(len(routes.steps)):
         target, source = scratch.flow[routes.steps[step, 0]], scratch.flow[routes.steps[step, 1]]
         gate, weight = scratch.gates[routes.steps[step, 2]], routes.step_weights[step]
+        # Adding 0 is quicker than passing a lane over, since masked stores are slow.
+        zero = weight * 0
         for i in range(size):
-            if gate[i]:
-                target[i] = add_product(target[i], weight, source[i])
+            target[i] = add_product(target[i], weight if gate[i] else zero, source[i])
     for step in range(len(routes.exits)):
         port, phase, j = routes.exits[step]
         ended, source = store.ports[port], scratch.flow[phase]
