@@ -26,8 +26,9 @@ from qlib.tools.running.report import (
 
 _FOLDERS = ("data/results", "figures")
 
-# These notebooks take longest, so they start first.
-_LONGEST = ("04", "05")
+# The two longest start first. A short one follows, so that 01 has compiled its solvers before 02,
+# which shares them, starts.
+_FIRST = ("05", "04", "03")
 
 
 def reproduce(notebooks: Sequence[str], out: Path) -> bool:
@@ -81,8 +82,9 @@ def _run_all(sources: dict[str, Path], out: Path) -> dict[str, str]:
     pool = ThreadPool(min(len(sources), available_cores()))
     with pool, tqdm(total=cells, unit="cell", leave=False, disable=None) as bar:
         bar.write(f"Running {', '.join(sources)}")
-        longest_first = sorted(sources, key=lambda name: name[:2] not in _LONGEST)
-        for name in pool.imap_unordered(attempt, longest_first):
+        first = [name for number in _FIRST for name in sources if name.startswith(number)]
+        in_order = dict.fromkeys([*first, *sources])
+        for name in pool.imap_unordered(attempt, in_order):
             outcome = "FAILED" if name in failures else "done"
             bar.write(f"{name}: {outcome} at {time.perf_counter() - start:.0f} s")
             sys.stdout.flush()
