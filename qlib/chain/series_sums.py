@@ -79,6 +79,11 @@ class SeriesSolution(NamedMeans):
         return solution
 
 
+def _with_plain_sign(chances: Floats, spreads: Floats) -> Floats:
+    """The probabilities, with 0 for each whose sign is in doubt."""
+    return chances * (abs(chances) / _PLAINLY > spreads)
+
+
 def _as_pairs(numbers: Numbers) -> Numbers:
     """mpmath's numbers as double-doubles."""
     high = numbers.astype(float)
@@ -214,7 +219,7 @@ class Series:
     def doubt_of_branch(self, factor: float) -> str:
         """The complaint if some probability seems negative. If it plainly is, that is an error."""
         chances, spreads = self._events(factor)
-        plain = chances * (abs(chances) / _PLAINLY > spreads)
+        plain = _with_plain_sign(chances, spreads)
         # If no state is positive, more terms may show a lasting overload, and that is told apart.
         if plain.min() < 0 < plain[:SINGLE_STATES].max():
             raise ConvergenceError(_FALSE_BRANCH)
@@ -250,8 +255,7 @@ class Series:
     def _overload_may_pass(self, factor: float) -> bool:
         """Whether only one phase, or one range of a queue's length, may be overloaded."""
         # A lasting overload changes the signs of all the states alike.
-        chances, spreads = self._events(factor)
-        states = (chances * (abs(chances) / _PLAINLY > spreads))[:SINGLE_STATES]
+        states = _with_plain_sign(*self._events(factor))[:SINGLE_STATES]
         return states.min() < 0 < states.max() or factor >= self.survey.doubtful_factor
 
     def refuse_overload(self, factor: float) -> None:
